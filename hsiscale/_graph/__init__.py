@@ -1,0 +1,1 @@
+"""The dask graphs. They know neither equations nor file formats."""

@@ -1,0 +1,52 @@
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import IntFlag
+from typing import ClassVar, Self
+
+from hsiscale._arrays import Floats, Integers
+from hsiscale._survey.statistics import Statistics
+
+
+class Flag(IntFlag):
+    """What happened to a sample."""
+
+    FILLED = 1
+    DEAD = 2
+    OUTLIER = 4
+
+
+@dataclass(frozen=True)
+class Tile:
+    """The active bands of a window, float32 (band, y, x), in the cube's units. A model must not write to `data`.
+
+    NaN marks a sample to be filled. A pixel that is NaN in every band must not affect its neighbours,
+    and what a model returns for it is ignored.
+    """
+
+    data: Floats
+    row: int = 0
+    column: int = 0
+
+
+@dataclass(frozen=True)
+class Solution:
+    data: Floats
+    iterations: int = 0
+    converged: bool = True
+    flags: Integers | None = None  # uint8, shaped like the data, non-zero where the model replaced a sample
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """A model is a frozen dataclass whose fields are its parameters. None stands for "derive it from the survey"."""
+
+    overlap: ClassVar[int] = 16  # pixels that neighbouring tiles share
+    working_set: ClassVar[float] = 12.0  # peak memory of `solve`, in float32 copies of the tile
+
+    @abstractmethod
+    def resolved(self, stats: Statistics) -> Self:
+        """The same model with every parameter checked and filled in."""
+
+    @abstractmethod
+    def solve(self, tile: Tile, stats: Statistics) -> Solution:
+        """Restore one tile. The model has been resolved."""

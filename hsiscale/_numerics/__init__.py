@@ -1,0 +1,1 @@
+"""Array kernels, operators and proximal maps. They know NumPy arrays and nothing else."""

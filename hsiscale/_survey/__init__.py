@@ -1,0 +1,1 @@
+"""The scene-wide statistics that keep all tiles consistent, from samples and mergeable sums."""
