@@ -1,0 +1,5 @@
+import sys
+
+from hsiscale._cli import main
+
+sys.exit(main())
