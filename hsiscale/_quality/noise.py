@@ -1,0 +1,129 @@
+"""Adds a noise case to any window of a scene. A sample's noise depends only on the seed and its place."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Self
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._quality.cases import Lines, NoiseCase, noise_case
+
+_RUN = 128  # columns of a row that share one random stream
+_LARGEST_STRIPE = 0.25
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Each band's minimum, its range, and its root mean square above the minimum as a fraction of that range."""
+
+    low: Floats
+    span: Floats
+    signal: Floats
+
+    @classmethod
+    def unit(cls, clean: Floats) -> Self:
+        signal = np.sqrt(np.nanmean(np.square(clean, dtype=np.float64), axis=(1, 2)))
+        return cls(np.zeros(len(clean)), np.ones(len(clean)), signal)
+
+
+def degrade(clean: Floats, case: str, seed: int = 0) -> Floats:
+    """A noisy float32 copy of a cube (band, y, x) whose values lie between 0 and 1."""
+    bands, rows, columns = clean.shape
+    return Noise(noise_case(case), (bands, rows, columns), Levels.unit(clean), seed).added_to(clean)
+
+
+class Noise:
+    """One draw of a case's band levels and detector faults, for a scene of the given shape."""
+
+    def __init__(
+        self, case: NoiseCase, shape: tuple[int, int, int], levels: Levels, seed: int, wavelengths: Floats | None = None
+    ) -> None:
+        bands, rows, columns = shape
+        random = np.random.default_rng([seed, 0])
+        dimming = _dimming(wavelengths) if case.atmosphere and wavelengths is not None else np.ones(bands)
+        self.seed = seed
+        self.low, self.span = _per_band(levels.low), _per_band(levels.span)
+        self.variance = _per_band(_deviations(case, levels.signal, random) ** 2 * dimming)
+        self.photon_variance = _per_band(case.photon**2 * dimming)
+        self.impulses = _per_band(random.uniform(*case.impulses, bands))
+        self.gain = 1 + case.gain * random.standard_normal((bands, columns), np.float32)
+        self.offset = case.offset * random.standard_normal((bands, columns), np.float32)
+        self.dead_columns = random.random((bands, columns), np.float32) < case.dead_columns
+        self.dead_rows = random.random((bands, rows), np.float32) < case.dead_rows if case.dead_rows else None
+        if case.dead_lines:
+            chosen = _choose_bands(case.dead_lines, bands, random)
+            self.dead_columns |= _draw_lines(case.dead_lines, chosen, (bands, columns), random)
+            if case.dead_lines.rows_too:
+                self.dead_rows = _draw_lines(case.dead_lines, chosen, (bands, rows), random)
+        if case.stripes:
+            striped = _draw_lines(case.stripes, _choose_bands(case.stripes, bands, random), (bands, columns), random)
+            self.offset[striped] += random.uniform(-_LARGEST_STRIPE, _LARGEST_STRIPE, striped.sum())
+
+    def added_to(self, clean: Floats, row: int = 0, column: int = 0) -> Floats:
+        """A noisy copy of the window that starts at (row, column). Gaps and constant bands stay as they are."""
+        noisy = np.empty(clean.shape, np.float32)
+        end = column + clean.shape[2]
+        for line, start in product(range(clean.shape[1]), range(column - column % _RUN, end, _RUN)):
+            columns = slice(max(start, column), min(start + _RUN, end))
+            here = np.s_[:, line, columns.start - column : columns.stop - column]
+            noisy[here] = self._run(clean[here], row + line, columns)
+        return noisy
+
+    def _run(self, clean: Floats, row: int, columns: slice) -> Floats:
+        run, skipped = divmod(columns.start, _RUN)
+        random = np.random.default_rng([self.seed, 1, row, run])
+        drawn, wanted = (len(clean), _RUN), np.s_[:, skipped : skipped + clean.shape[1]]
+        signal = (clean - self.low) / np.where(self.span > 0, self.span, 1)
+        deviation = np.sqrt(self.variance + self.photon_variance * np.maximum(signal, 0))
+        noisy = signal + deviation * random.standard_normal(drawn, np.float32)[wanted]
+        noisy *= self.gain[:, columns]
+        noisy += self.offset[:, columns]
+        if self.impulses.any():
+            chance = random.random(drawn, np.float32)[wanted]
+            np.copyto(noisy, chance < self.impulses / 2, where=chance < self.impulses)
+        noisy[self.dead_columns[:, columns]] = 0
+        if self.dead_rows is not None:
+            noisy[self.dead_rows[:, row]] = 0
+        return np.where(np.isfinite(clean) & (self.span > 0) & (noisy != signal), self.low + self.span * noisy, clean)
+
+
+def _per_band(values: Floats) -> Floats:
+    return np.asarray(values, np.float32)[:, None]
+
+
+def _deviations(case: NoiseCase, signal: Floats, random: np.random.Generator) -> Floats:
+    bands = len(signal)
+    profile = np.ones(bands)
+    if case.bell:
+        bell = np.exp(-0.5 * ((np.arange(1, bands + 1) - bands / 2) / case.bell) ** 2)
+        profile = np.sqrt(bell / bell.sum())
+    if case.snr is None:
+        return random.uniform(*case.deviation, bands) * profile
+    by_snr = signal * 10 ** (-random.uniform(*case.snr, bands) / 20)
+    if not case.bell or not (live := signal > 0).any():
+        return by_snr
+    return profile * np.exp(np.log(by_snr[live] / profile[live]).mean())
+
+
+def _dimming(wavelengths: Floats) -> Floats:
+    """How much less light arrives than in the green: water vapour absorbs, and sun and detector fade at both ends."""
+    vapour = ((940, 22, 2), (1135, 25, 2.5), (1385, 38, 24), (1880, 50, 35), (380, 35, 4), (2520, 90, 8))
+    return 1 + sum(depth * np.exp(-0.5 * ((wavelengths - centre) / width) ** 2) for centre, width, depth in vapour)
+
+
+def _choose_bands(lines: Lines, bands: int, random: np.random.Generator) -> Integers:
+    if lines.stretch:
+        first, last = (round(edge * bands) for edge in lines.stretch)
+        return np.arange(min(first, last - 1, bands - 1), last).clip(0)
+    count = lines.bands or max(1, round((lines.share or 0) * bands))
+    return random.choice(bands, min(count, bands), replace=False)
+
+
+def _draw_lines(lines: Lines, bands: Integers, shape: tuple[int, int], random: np.random.Generator) -> Mask:
+    hit = np.zeros(shape, bool)
+    for band in bands:
+        count = min(random.integers(*lines.count, endpoint=True), shape[1])
+        for start in random.choice(shape[1], count, replace=False):
+            hit[band, start : start + random.integers(1, lines.widest, endpoint=True)] = True
+    return hit
