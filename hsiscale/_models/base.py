@@ -42,6 +42,11 @@ class Model(ABC):
 
     overlap: ClassVar[int] = 16  # pixels that neighbouring tiles share
     working_set: ClassVar[float] = 12.0  # peak memory of `solve`, in float32 copies of the tile
+    corrects_stripes: ClassVar[bool] = False  # whether `solve` applies the survey's gains and offsets
+    compiled: ClassVar[bool] = True
+
+    def assumed_noise(self, stats: Statistics) -> Floats:
+        return stats.noise
 
     @abstractmethod
     def resolved(self, stats: Statistics) -> Self:

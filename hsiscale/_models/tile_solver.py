@@ -1,0 +1,122 @@
+"""What every model shares: gaps, dead elements, bands that pass through, and the account of what changed."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._models.base import Flag, Model, Tile
+from hsiscale._models.spectra import Spectra
+from hsiscale._numerics.gaps import account, gather, live_pixels
+from hsiscale._survey.statistics import Statistics
+
+
+@dataclass(frozen=True)
+class SolvedTile:
+    cube: Floats
+    flags: Integers
+    removed: Floats  # RMS change of the samples that were not replaced, in noise deviations
+    replaced: Integers
+    iterations: int = 0
+    converged: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class TileSolver:
+    method: str
+    model: Model
+    stats: Statistics
+    working_set: float
+
+    @property
+    def overlap(self) -> int:
+        return self.model.overlap
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        values = {field.name: getattr(self.model, field.name) for field in fields(self.model)}
+        return {name: plain(value) for name, value in values.items() if not callable(value)} | {
+            "stripes": self.stats.stripes
+        }
+
+    def records(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        stats = self.stats
+        elements = ("band", "y" if stats.stripes == "rows" else "x")
+        corrected = self.model.corrects_stripes
+        return {
+            "noise": (("band",), self._on_all_bands(self.model.assumed_noise(stats), np.float32(np.nan))),
+            "gain": (elements, self._on_all_bands(np.where(corrected, stats.gain, 1), np.float32(1))),
+            "offset": (elements, self._on_all_bands(np.where(corrected, stats.offset, 0), np.float32(0))),
+            "dead": (elements, self._on_all_bands(stats.dead, np.False_)),
+        }
+
+    def warm_up(self) -> None:
+        """Compile the kernels once, before several threads ask for them."""
+        _, rows, columns = self.stats.shape
+        window = np.zeros((len(self.stats.active), min(rows, 8), min(columns, 8)), np.float32)
+        jitter = np.random.default_rng(0).standard_normal(window[self.stats.active].shape)
+        window[self.stats.active] = self.stats.mean[:, None, None] + jitter * self.stats.noise[:, None, None]
+        if self.model.compiled:
+            self(window, 0, 0)
+
+    def __call__(self, data: Floats, row: int, column: int) -> SolvedTile:
+        data = np.ascontiguousarray(data, np.float32)
+        bands = np.flatnonzero(self.stats.active)
+        live = live_pixels(data, bands)
+        if not live.any():
+            removed = np.where(np.isfinite(data).any(0), np.float32(0), np.float32(np.nan))
+            return SolvedTile(data.copy(), np.zeros(data.shape, np.uint8), removed, np.zeros(live.shape, np.uint16))
+
+        seen = gather(data, bands, live)
+        axis = self.stats.element_axis
+        start = row if axis == 1 else column
+        dead = self.stats.dead[:, start : start + data.shape[axis]]
+        by_element(seen, axis)[dead] = np.nan
+        solution = self.model.solve(Tile(seen, row, column), self.stats)
+
+        solved = np.require(solution.data, np.float32, "CW")
+        flags = np.zeros(seen.shape, np.uint8) if solution.flags is None else solution.flags
+        noise = self.stats.noise.astype(np.float32)
+        removed, replaced = account(data, bands, seen, solved, live, noise, flags, int(Flag.FILLED))
+        marks = by_element(flags, axis)
+        marks[dead] = np.where(marks[dead] != 0, np.uint8(Flag.DEAD), 0)
+        if dead.all(0).any():
+            _bridge(by_element(solved, axis), marks, live if axis == 1 else live.T, dead.all(0))
+            replaced = np.count_nonzero(flags, 0).astype(np.uint16)
+        if len(bands) < len(data):
+            cube = data.copy()
+            cube[bands] = solved
+            solved, flags = cube, self._on_all_bands(flags, np.uint8(0))
+        return SolvedTile(solved, flags, removed, replaced, solution.iterations, solution.converged)
+
+    def _on_all_bands(self, values: np.ndarray, elsewhere: np.generic) -> np.ndarray:
+        result = np.full((len(self.stats.active), *values.shape[1:]), elsewhere)
+        result[self.stats.active] = values
+        return result
+
+
+def by_element(cube: np.ndarray, axis: int) -> np.ndarray:
+    """A view (band, element, position along it)."""
+    return cube if axis == 1 else cube.swapaxes(1, 2)
+
+
+def _bridge(cube: Floats, flags: Integers, live: Mask, lost: Mask) -> None:
+    """Elements that are dead in every band have no spectrum to solve from: interpolate across them."""
+    working = np.flatnonzero(~lost)
+    for element in np.flatnonzero(lost) if len(working) else ():
+        after = np.searchsorted(working, element)
+        left, right = working[max(after - 1, 0)], working[min(after, len(working) - 1)]
+        share = (element - left) / (right - left) if right > left else 0.0
+        where = live[left] & live[right] & np.isfinite(cube[:, element]).any(0)
+        cube[:, element, where] = (1 - share) * cube[:, left, where] + share * cube[:, right, where]
+        flags[:, element, where] = Flag.DEAD
+
+
+def plain(value: Any) -> Any:
+    """A parameter's value as JSON can hold it."""
+    if isinstance(value, Spectra):
+        return {"values": plain(value.values), "wavelength": plain(value.wavelength)}
+    if isinstance(value, np.ndarray | np.generic):
+        return np.where(np.isfinite(value), value, None).tolist()
+    return value

@@ -1,0 +1,73 @@
+"""Kernels that take a window apart into what a model may see, and put it together again."""
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._numerics.compiled import kernel
+
+_LARGEST = np.float32(1e37)  # beyond it lie only infinities and fill values
+_FEWEST_BANDS_FOR_BLANK = 8
+
+
+@kernel
+def is_value(sample: np.float32) -> bool:
+    return bool(abs(sample) < _LARGEST)
+
+
+@kernel
+def live_pixels(cube: Floats, bands: Integers) -> Mask:
+    """Pixels with a spectrum. One value in every band is a fill that the file did not declare."""
+    _, rows, columns = cube.shape
+    live = np.empty((rows, columns), np.bool_)
+    low, high = np.empty(columns, np.float32), np.empty(columns, np.float32)
+    count = np.empty(columns, np.int32)
+    for y in range(rows):
+        low[:], high[:], count[:] = np.inf, -np.inf, 0
+        for band in bands:
+            line = cube[band, y]
+            for x in range(columns):
+                valid = is_value(line[x])
+                low[x] = line[x] if valid & (line[x] < low[x]) else low[x]
+                high[x] = line[x] if valid & (line[x] > high[x]) else high[x]
+                count[x] += valid
+        for x in range(columns):
+            live[y, x] = high[x] > low[x] or 0 < count[x] < _FEWEST_BANDS_FOR_BLANK
+    return live
+
+
+@kernel
+def gather(cube: Floats, bands: Integers, live: Mask) -> Floats:
+    """A copy of the chosen bands, with NaN for whatever is not a value of a live pixel."""
+    _, rows, columns = cube.shape
+    result = np.empty((len(bands), rows, columns), np.float32)
+    for index, band in enumerate(bands):
+        for y in range(rows):
+            line, out, alive = cube[band, y], result[index, y], live[y]
+            for x in range(columns):
+                out[x] = line[x] if alive[x] & is_value(line[x]) else np.float32(np.nan)
+    return result
+
+
+@kernel
+def account(
+    cube: Floats, bands: Integers, seen: Floats, solved: Floats, live: Mask, noise: Floats, flags: Integers, filled: int
+) -> tuple[Floats, Integers]:
+    """Give `solved` its gaps back and flag what was filled. Returns the RMS change and the replacements per pixel."""
+    count, rows, columns = solved.shape
+    energy = np.zeros((rows, columns), np.float32)
+    replaced = np.zeros((rows, columns), np.uint16)
+    for index in range(count):
+        scale = np.float32(1 / noise[index])
+        for y in range(rows):
+            given, before, after, marks = cube[bands[index], y], seen[index, y], solved[index, y], flags[index, y]
+            alive, sums, counts = live[y], energy[y], replaced[y]
+            for x in range(columns):
+                marks[x] = (np.uint8(filled) if np.isnan(before[x]) else marks[x]) if alive[x] else np.uint8(0)
+            for x in range(columns):
+                change = (after[x] - before[x]) * scale
+                sums[x] += change * change if marks[x] == 0 else np.float32(0)
+                counts[x] += marks[x] != 0
+            if not alive.all():
+                for x in range(columns):
+                    after[x] = after[x] if alive[x] else given[x]
+    return np.sqrt(energy / np.maximum(count - replaced.astype(np.float32), 1)).astype(np.float32), replaced
