@@ -1,0 +1,54 @@
+"""The folder `OUT.partial`, in which an output is built and which says how far it got.
+
+state.json         what is being made, and of which attempt
+ATTEMPT/done/      an empty file ROW.COLUMN.ITERATIONS.CONVERGED for each finished chunk
+ATTEMPT/ready/     the files that will take the output's place
+"""
+
+import json
+import os
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+from hsiscale._errors import HsiscaleError
+from hsiscale._run.place import Place
+
+FORMAT_VERSION = 1
+SUFFIX = ".partial"
+
+
+@dataclass(frozen=True)
+class State:
+    attempt: str
+    identity: dict[str, Any]  # all that decides the values, by the name under which a change is reported
+    chunks: int = 0
+    publishing: bool = False
+
+    def changes(self, identity: dict[str, Any]) -> list[str]:
+        return [name for name, value in identity.items() if self.identity.get(name, value) != value]
+
+    def write(self, folder: Place) -> None:
+        (folder / "state.json").write(json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}).encode())
+
+    @classmethod
+    def read(cls, folder: Place) -> Self | None:
+        try:
+            values = json.loads((folder / "state.json").read())
+            if values.pop("format_version") <= FORMAT_VERSION:
+                return cls(**values) if values["attempt"].isalnum() else None
+        except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError, AttributeError):
+            return None
+        raise HsiscaleError(f"{folder} was left by a newer hsiscale; upgrade to resume it, or delete it")
+
+
+def progress_of(path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None) -> str | None:
+    """How far an unfinished run for this output got, or None if there is none. A path inside its folder will do."""
+    place = Place.of(path, storage_options)
+    outer, suffix, _ = f"{place}/".rpartition(f"{SUFFIX}/")
+    for folder in [place.with_ending(SUFFIX), *([Place(outer + SUFFIX, storage_options)] if suffix else [])]:
+        if state := State.read(folder):
+            if not state.chunks:
+                return "0% done, no chunk is written yet"
+            done = len((folder / state.attempt / "done").names())
+            return f"{100 * done // state.chunks}% done, {done} of {state.chunks} chunks are written"
+    return None
