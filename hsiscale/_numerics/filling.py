@@ -1,0 +1,49 @@
+"""First guesses, which spare the iterative models their slowest work."""
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.grid import segments
+
+
+def filled(cube: Floats, breaks: Mask, last_resort: float = 0.5) -> Floats:
+    """A copy of a cube (band, y, x) with gaps filled from the nearest bands, or failing that the nearest pixels."""
+    result = cube.copy()
+    for bands in segments(breaks):
+        part = result[bands]
+        for axis in (0, 2, 1):
+            if np.isnan(part).any():
+                _fill_between(np.moveaxis(part, axis, 0))
+        part[np.isnan(part)] = last_resort
+    return result
+
+
+def _fill_between(lines: Floats) -> None:
+    gaps = np.isnan(lines)
+    broken = np.flatnonzero(gaps.any((1, 2)))
+    from_behind = lines.copy(order="K")
+    for k in broken[broken > 0]:
+        np.copyto(from_behind[k], from_behind[k - 1], where=gaps[k])
+    for k in broken[broken < len(lines) - 1][::-1]:
+        np.copyto(lines[k], lines[k + 1], where=gaps[k])
+    for k in broken:
+        lines[k] = (np.fmin(lines[k], from_behind[k]) + np.fmax(lines[k], from_behind[k])) / 2
+
+
+def median_of_three(a: Floats, b: Floats, c: Floats) -> Floats:
+    """NaN is ignored."""
+    return np.fmax(np.fmin(a, b), np.fmin(np.fmax(a, b), c))
+
+
+def remove_spikes(cube: Floats, breaks: Mask, limits: Floats) -> None:
+    """Set each sample that is further than its band's limit from the median of five bands to that median."""
+    for bands in segments(breaks):
+        part = cube[bands]
+        if len(part) < 3:
+            continue
+        padded = np.pad(part, [(2, 2)] + [(0, 0)] * (cube.ndim - 1), "reflect")
+        for k, limit in enumerate(limits[bands]):
+            a, b, middle, c, d = padded[k : k + 5]
+            inner = np.maximum(np.minimum(a, b), np.minimum(c, d)), np.minimum(np.maximum(a, b), np.maximum(c, d))
+            median = median_of_three(*inner, middle)
+            np.copyto(part[k], median, where=np.abs(middle - median) > limit)
