@@ -4,33 +4,35 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
 
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_limit = ExitStack()
-_holders = 0
 
-
-@contextmanager
-def single_threaded() -> Iterator[None]:
+class _Limit:
     """The limit is one for the process, so the first thread in sets it and the last one out lifts it."""
-    global _holders
-    with _lock:
-        if not _holders:
-            _limit.enter_context(_controller(len(sys.modules)).limit(limits=1))
-        _holders += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _holders -= 1
-            if not _holders:
-                _limit.close()
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._in_force = ExitStack()
+        self._holders = 0
+        self._modules = 0
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            # Finding the libraries is slow, and only an import can bring a new one.
+            if imported := self._modules != len(sys.modules):
+                self._libraries, self._modules = ThreadpoolController(), len(sys.modules)
+            if imported or not self._holders:
+                self._in_force.enter_context(self._libraries.limit(limits=1))
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._in_force.close()
 
 
-@lru_cache(maxsize=1)
-def _controller(modules_loaded: int) -> ThreadpoolController:
-    """Finding the libraries is slow, and only an import can bring a new one."""
-    return ThreadpoolController()
+single_threaded = _Limit().held

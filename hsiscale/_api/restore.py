@@ -1,0 +1,65 @@
+import os
+from collections.abc import Callable
+from typing import Any
+
+import xarray as xr
+
+from hsiscale._api.parameters import CheckedParameters, check_parameters
+from hsiscale._api.solver import make_solver
+from hsiscale._api.survey import load_statistics, survey
+from hsiscale._arrays import Floats
+from hsiscale._cube.canonical import canonical, dimensions, good_bands, wavelengths
+from hsiscale._errors import HsiscaleError
+from hsiscale._graph.restoration import Restoration
+from hsiscale._models.registry import DEFAULT_METHOD
+from hsiscale._survey.statistics import Statistics
+from hsiscale._tiling import Tiling, choose_sizes
+
+
+def restore(
+    cube: xr.DataArray,
+    method: str | Callable[[Floats, Statistics], Floats] = DEFAULT_METHOD,
+    tile: int | None = None,
+    overlap: int | None = None,
+    stats: Statistics | str | os.PathLike[str] | None = None,
+    **parameters: Any,
+) -> xr.DataArray:
+    """Restore a cube lazily, tile by tile. The result is float32, with the cube's dimensions, coordinates and attributes.
+
+    `method` is a name or a function of a (band, y, x) tile and the statistics, and `parameters` are the method's.
+    `tile` is the largest side of a tile and `overlap` what neighbours share, in pixels; None suits them to the method.
+    `stats` is a survey, or the path of a saved one. Without it the cube is surveyed now; nothing else is computed.
+    """
+    checked = check_parameters(method, parameters)
+    source = canonical(cube)
+    tile, overlap = sizes_for(checked, source.shape[0], tile, overlap)
+    if stats is None:
+        stats = survey(cube, **checked.for_survey)
+    elif isinstance(stats, str | os.PathLike):
+        stats = load_statistics(stats)
+    elif not isinstance(stats, Statistics):
+        raise HsiscaleError(f"stats is a {type(stats).__name__}; give the result of survey(), or its saved file")
+    return prepare(source, checked, stats, tile, overlap).like(cube, dimensions(cube))
+
+
+def sizes_for(checked: CheckedParameters, bands: int, tile: int | None, overlap: int | None) -> tuple[int, int]:
+    return choose_sizes(tile, overlap, checked.overlap, 4 * bands * checked.working_set)
+
+
+def prepare(source: xr.DataArray, checked: CheckedParameters, stats: Statistics, tile: int, overlap: int) -> Restoration:
+    bands, rows, columns = source.shape
+    solver = make_solver(checked, stats, (bands, rows, columns), wavelengths(source), good_bands(source))
+    tiling = Tiling.even((rows, columns), tile, overlap)
+    settings = {"method": solver.method, "tile": tile, "overlap": overlap, **checked.given}
+    provenance = {
+        "method": solver.method,
+        "parameters": solver.parameters,
+        "tile": tile,
+        "overlap": overlap,
+        "step": [tiling.rows.step, tiling.columns.step],
+        "notes": list(stats.notes),
+        "command": f"hsiscale.restore(cube, {', '.join(f'{name}={value!r}' for name, value in settings.items())})",
+    }
+    if path := source.encoding.get("source"):
+        provenance["input"] = str(path)
+    return Restoration(source, solver, tiling, provenance)

@@ -1,0 +1,92 @@
+"""What a restored array remembers of its making, and the layers that its tiles yield."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from hsiscale._arrays import Floats
+from hsiscale._errors import HsiscaleWarning
+from hsiscale._graph.tiles import Job, Layers, Outcome, TileGraph
+from hsiscale._graph.windows import WindowReader
+from hsiscale._models.tile_solver import TileSolver
+from hsiscale._tiling import Index, Tiling
+
+# Beside the cube, by name: dimensions, type and meaning.
+DIAGNOSTICS = {
+    "removed": (("y", "x"), np.float32, "RMS change of the samples that were not replaced, in noise deviations"),
+    "replaced": (("y", "x"), np.uint16, "number of samples that were replaced"),
+    "flags": (("band", "y", "x"), np.uint8, "why a sample was replaced"),
+    "residual": (("band", "y", "x"), np.float32, "input minus restored cube"),
+}
+_ENCODING_KEY = "restoration"
+
+
+@dataclass(frozen=True, eq=False)
+class SolveLayers:
+    solver: TileSolver
+    names: tuple[str, ...]
+
+    def __call__(self, data: Floats, row: int, column: int) -> tuple[Layers, Outcome]:
+        solved = self.solver(data, row, column)
+        layers = {name: data - solved.cube if name == "residual" else getattr(solved, name) for name in self.names}
+        return layers, Outcome(int(solved.iterations), bool(solved.converged))
+
+
+@dataclass(eq=False)
+class Restoration:
+    """It travels in the array's `encoding`, so that the attributes stay exactly the input's."""
+
+    source: xr.DataArray  # canonical
+    solver: TileSolver
+    tiling: Tiling
+    provenance: dict[str, Any]
+    _result_name: str = field(default="", init=False)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __repr__(self) -> str:
+        return f"<restored by {self.solver.method}>"
+
+    def like(self, original: xr.DataArray, dimensions: tuple[Any, ...]) -> xr.DataArray:
+        """The lazy result, laid out as the original, whose spectral, y and x dimensions are given."""
+        job = Job(self.tiling, SolveLayers(self.solver, ("cube",)), _CubeOnly())
+        data = TileGraph(WindowReader(self.source), job).array()
+        result = original.copy(deep=False, data=data.transpose([dimensions.index(name) for name in original.dims]))
+        # How the input was packed or chunked on disk does not suit the result.
+        result.encoding = {key: value for key, value in original.encoding.items() if key == "grid_mapping"}
+        result.encoding[_ENCODING_KEY] = self
+        self._result_name = result.data.name
+        return result
+
+    def yields(self, array: xr.DataArray) -> bool:
+        """Whether the array is still the result itself, rather than something computed from it."""
+        return array.chunks is not None and array.data.name == self._result_name
+
+
+def restoration_of(array: xr.DataArray) -> Restoration | None:
+    return array.encoding.get(_ENCODING_KEY)
+
+
+def warn_of_unconverged(tiles: str) -> None:
+    warnings.warn(
+        f"{tiles} reached the limit of iterations before converging; raise the method's limit for a closer solution",
+        HsiscaleWarning,
+        stacklevel=3,
+    )
+
+
+class _CubeOnly:
+    """No task of a lazy array sees all tiles, so here the first one that did not converge speaks for them all."""
+
+    def __init__(self) -> None:
+        self._warned = False
+
+    def __call__(self, index: Index, layers: Layers, outcome: Outcome) -> Floats:
+        if not outcome.converged and not self._warned:
+            self._warned = True
+            warn_of_unconverged("at least one tile")
+        return layers["cube"]
