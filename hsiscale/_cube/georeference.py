@@ -1,0 +1,146 @@
+"""Where a cube lies: its CRS and affine transform, kept right through any crop."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import rioxarray  # noqa: F401  (registers the .rio accessor)
+import xarray as xr
+from affine import Affine
+from rasterio.crs import CRS
+
+from hsiscale._arrays import Floats
+
+# A rotated grid has no map coordinates along its axes. There x and y count pixels, and this attribute of x holds the
+# transform from those counts to the map. Unlike the GeoTransform of `spatial_ref`, a crop cannot put it out of date.
+PIXELS_TO_MAP = "pixels_to_map"
+
+
+def is_rotated(transform: Affine) -> bool:
+    return bool(transform.b or transform.d)
+
+
+def georeferenced(cube: xr.DataArray, crs: CRS | None, transform: Affine | None) -> xr.DataArray:
+    """A (band, y, x) cube with the coordinates `x`, `y` and `spatial_ref` of this grid."""
+    if transform is not None:
+        columns, rows = np.arange(cube.sizes["x"]) + 0.5, np.arange(cube.sizes["y"]) + 0.5
+        if is_rotated(transform):
+            attrs = {"long_name": "column", PIXELS_TO_MAP: list(transform.to_gdal())}
+            cube = cube.assign_coords(x=("x", columns, attrs), y=("y", rows, {"long_name": "row"}))
+        else:
+            cube = cube.assign_coords(
+                x=("x", transform.c + transform.a * columns, _axis_attrs("x", crs)),
+                y=("y", transform.f + transform.e * rows, _axis_attrs("y", crs)),
+            )
+    if crs is None and transform is None:
+        return cube
+    reference = xr.DataArray(0)
+    attrs = {} if crs is None else dict(reference.rio.write_crs(crs)["spatial_ref"].attrs)
+    if transform is not None:
+        attrs["GeoTransform"] = " ".join(repr(float(term)) for term in transform.to_gdal())
+    cube = cube.assign_coords(spatial_ref=((), 0, attrs))
+    cube.encoding["grid_mapping"] = "spatial_ref"
+    return cube
+
+
+def crs_of(cube: xr.DataArray) -> CRS | None:
+    name = grid_mapping_name(cube)
+    return (None if name is None else crs_in(cube[name].attrs)) or cube.rio.crs
+
+
+def crs_in(attrs: Mapping[Any, Any]) -> CRS | None:
+    """The CRS in the attributes of a CF grid mapping."""
+    if wkt := attrs.get("spatial_ref") or attrs.get("crs_wkt"):
+        return CRS.from_user_input(wkt)
+    if "grid_mapping_name" in attrs:
+        return xr.DataArray(0, {"spatial_ref": ((), 0, dict(attrs))}).rio.crs
+    return None
+
+
+def transform_in(attrs: Mapping[Any, Any]) -> Affine | None:
+    terms = attrs.get("GeoTransform", attrs.get("geotransform"))
+    if terms is None:
+        return None
+    return Affine.from_gdal(*map(float, terms.replace(",", " ").split() if isinstance(terms, str) else terms))
+
+
+def grid_mapping_name(cube: xr.DataArray) -> Hashable | None:
+    marks = {"crs_wkt", "spatial_ref", "GeoTransform", "grid_mapping_name"}
+    names = [name for name, coordinate in cube.coords.items() if coordinate.ndim == 0 and marks & set(coordinate.attrs)]
+    declared = cube.encoding.get("grid_mapping", cube.attrs.get("grid_mapping"))
+    return declared if declared in names else next(iter(names), None)
+
+
+def transform_of(cube: xr.DataArray) -> Affine | None:
+    """The transform of a (band, y, x) cube as it is now; None if it has none or its pixels are unevenly spaced."""
+    name = grid_mapping_name(cube)
+    recorded = None if name is None else transform_in(cube[name].attrs)
+    x, y = (cube[axis].values if axis in cube.coords and cube[axis].dtype.kind in "fiu" else None for axis in "xy")
+    if x is not None and y is not None and PIXELS_TO_MAP in cube["x"].attrs:
+        return rotated_crop(cube["x"].attrs, x, y)
+    if recorded is not None and is_rotated(recorded):
+        return _from_planes(cube, recorded) if {"xc", "yc"} <= set(cube.coords) else recorded
+    if x is None or y is None:
+        return recorded
+    if name is None and crs_of(cube) is None:
+        return None
+    return transform_from_centres(x, y, recorded)
+
+
+def rotated_crop(x_attrs: Mapping[Any, Any], x: Floats, y: Floats) -> Affine | None:
+    crop = transform_from_centres(x, y, Affine.identity())
+    return None if crop is None else compose(Affine.from_gdal(*x_attrs[PIXELS_TO_MAP]), crop)
+
+
+def transform_from_centres(x: Floats, y: Floats, recorded: Affine | None) -> Affine | None:
+    """The north-up transform with these pixel centres. Terms of `recorded` that still fit are kept to the last bit."""
+    across = _edge_and_step(x, None if recorded is None else (recorded.c, recorded.a))
+    down = _edge_and_step(y, None if recorded is None else (recorded.f, recorded.e))
+    if across is None or down is None:
+        return None
+    return Affine(across[1], 0, across[0], 0, down[1], down[0])
+
+
+def compose(outer: Affine, inner: Affine) -> Affine:
+    """`inner`, then `outer`. The operator for this differs between versions of affine."""
+    return Affine(*(np.reshape(outer[:9], (3, 3)) @ np.reshape(inner[:9], (3, 3)))[:2].ravel().tolist())
+
+
+def apply(transform: Affine, x: Any, y: Any) -> tuple[Any, Any]:
+    return transform.a * x + transform.b * y + transform.c, transform.d * x + transform.e * y + transform.f
+
+
+def _edge_and_step(centres: Floats, recorded: tuple[float, float] | None) -> tuple[float, float] | None:
+    rounding = 2 * float(np.spacing(np.abs(centres).max()))
+    centres, count = centres.astype(np.float64), np.arange(centres.size) + 0.5
+    candidates = [] if recorded is None else [recorded, (centres[0] - recorded[1] / 2, recorded[1])]
+    for edge, step in candidates:
+        if np.abs(edge + step * count - centres).max() <= max(1e-6 * abs(step), rounding):
+            return float(edge), float(step)
+    step = (centres[-1] - centres[0]) / max(centres.size - 1, 1)
+    edge = centres[0] - step / 2
+    even = step and np.abs(edge + step * count - centres).max() <= max(0.01 * abs(step), rounding)
+    return (float(edge), float(step)) if even else None
+
+
+def _from_planes(cube: xr.DataArray, recorded: Affine) -> Affine:
+    """rioxarray gives a rotated file the planes `xc` and `yc`, which follow a crop while its transform does not."""
+    corner = np.stack([cube[name].transpose("y", "x")[:2, :2].values for name in ("xc", "yc")])
+    first = corner[:, 0, 0]
+    across = corner[:, 0, 1] - first if corner.shape[2] > 1 else np.array([recorded.a, recorded.d])
+    down = corner[:, 1, 0] - first if corner.shape[1] > 1 else np.array([recorded.b, recorded.e])
+    return Affine(*np.column_stack([across, down, first - (across + down) / 2]).ravel().tolist())
+
+
+def _axis_attrs(axis: str, crs: CRS | None) -> dict[str, str]:
+    attrs = {"axis": axis.upper()}
+    if crs is not None and crs.is_geographic:
+        name, direction = ("longitude", "east") if axis == "x" else ("latitude", "north")
+        return attrs | {"standard_name": name, "units": f"degrees_{direction}"}
+    if crs is not None and crs.is_projected:
+        metres = crs.linear_units_factor[1]
+        return attrs | {
+            "standard_name": f"projection_{axis}_coordinate",
+            "units": "m" if metres == 1 else f"{metres} m",
+        }
+    return attrs

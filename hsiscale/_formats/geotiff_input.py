@@ -1,0 +1,133 @@
+"""Reading GeoTIFF, and JPEG 2000, through GDAL."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.windows import Window
+
+from hsiscale._arrays import Floats
+from hsiscale._cube.units import in_nanometres
+from hsiscale._errors import HsiscaleError
+from hsiscale._formats.band_labels import wavelengths_in_labels
+from hsiscale._formats.envi_header import Header
+from hsiscale._formats.envi_input import band_lists, header_of, read_header
+from hsiscale._formats.product import VERSION_KEY, Product, check_dimensions, check_version
+from hsiscale._formats.stored import Index, copy, file_stamp
+from hsiscale._formats.text import number
+
+GDAL_CACHE_BYTES = 64 * 2**20
+_NOT_ATTRS = ("area_or_point", "wavelength", "wavelength_units", "fwhm", "bbl", "scale_factor", "add_offset")
+
+# Many cubes have no place on the map. The filter is global because a local one is not safe among threads.
+warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module="rasterio")
+
+
+@contextmanager
+def _opened(path: Path, driver: str) -> Iterator[Any]:
+    with rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES), rasterio.open(path, driver=driver) as dataset:
+        yield dataset
+
+
+@dataclass(frozen=True)
+class GdalArray:
+    path: Path
+    driver: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...] | None
+    masked: bool  # by a mask band rather than by a value
+
+    def read_into(self, index: Index, out: np.ndarray) -> None:
+        bands, window = list(range(index[0].start + 1, index[0].stop + 1)), Window.from_slices(*index[1:])
+        with _opened(self.path, self.driver) as dataset:
+            if out.flags.c_contiguous:
+                dataset.read(bands, window=window, out=out)
+            else:
+                copy(out, dataset.read(bands, window=window))
+            if self.masked:
+                out[:, dataset.read_masks(1, window=window) == 0] = np.nan
+
+
+def read_geotiff(path: Path, driver: str = "GTiff") -> Product:
+    with _opened(path, driver) as dataset:
+        check_dimensions(dataset.count, dataset.height, dataset.width)
+        if dataset.count == 1 and len(dataset.subdatasets) > 1:
+            raise HsiscaleError(
+                "it is a TIFF of several pages, not of several bands; stack them with gdal_merge -separate"
+            )
+        if "complex" in dataset.dtypes[0]:
+            raise HsiscaleError("it holds complex values, not real numbers; export it as real numbers")
+        if (size := path.stat().st_size) < (end := indexed_size(dataset)):
+            raise HsiscaleError(
+                f"it is truncated: it has {size:,} bytes and its index describes {end:,}; copy it again"
+            )
+        tags = dataset.tags()
+        check_version(tags.pop(VERSION_KEY, None))
+        wavelengths, fwhm, good = _band_lists(dataset, path)
+        units = set(dataset.units)
+        attrs = {key: value for key, value in tags.items() if key.lower() not in _NOT_ATTRS and key[:5] != "Band_"}
+        return Product(
+            "GeoTIFF" if driver == "GTiff" else "JPEG 2000",
+            _array(dataset, path, driver),
+            file_stamp(*map(Path, dataset.files)),
+            gain=np.array(dataset.scales),
+            offset=np.array(dataset.offsets),
+            fills=() if dataset.nodata is None else (dataset.nodata,),
+            wavelengths=wavelengths,
+            fwhm=fwhm,
+            good_bands=None if good is None else good != 0,
+            crs=dataset.crs or None,
+            transform=None if dataset.transform.is_identity else dataset.transform,
+            attrs=attrs | ({"units": units.pop()} if len(units) == 1 and all(units) else {}),
+        )
+
+
+def _array(dataset: Any, path: Path, driver: str) -> GdalArray:
+    by_pixel = dataset.tags(ns="IMAGE_STRUCTURE").get("INTERLEAVE") == "PIXEL"
+    masked = [flag.name for flag in dataset.mask_flag_enums[0]] == ["per_dataset"]
+    dtype = np.result_type(dataset.dtypes[0], np.float32) if masked else np.dtype(dataset.dtypes[0])
+    chunks = (dataset.count if by_pixel else 1, *dataset.block_shapes[0])
+    return GdalArray(path, driver, (dataset.count, *dataset.shape), dtype, chunks, masked)
+
+
+def indexed_size(dataset: Any) -> int:
+    """Where a TIFF's index says that its last block ends; 0 if that block was never written."""
+    height, width = dataset.block_shapes[0]
+    last = f"{(dataset.width - 1) // width}_{(dataset.height - 1) // height}"
+    parts = [dataset.get_tag_item(f"BLOCK_{item}_{last}", "TIFF", dataset.count) for item in ("OFFSET", "SIZE")]
+    return sum(int(part or 0) for part in parts)
+
+
+def _band_lists(dataset: Any, path: Path) -> tuple[Floats | None, Floats | None, Floats | None]:
+    """From the first place that has them: band tags, GDAL's IMAGERY tags, ENVI-style lists, band descriptions."""
+    tags = [_lower(dataset.tags(band) | dataset.tags(band, ns="IMAGERY")) for band in dataset.indexes]
+    overall = _lower(dataset.tags() | dataset.tags(ns="ENVI"))
+    good = _column(tags, "bbl")
+    if (centres := _column(tags, "wavelength")) is not None:
+        unit = tags[0].get("wavelength_units", tags[0].get("wavelength_unit", overall.get("wavelength_units")))
+        return *in_nanometres(centres, _column(tags, "fwhm"), unit), good
+    if (centres := _column(tags, "central_wavelength_um")) is not None:
+        return *in_nanometres(centres, _column(tags, "fwhm_um"), "um"), good
+    if "," in overall.get("wavelength", ""):
+        return band_lists(Header({key.replace("_", " "): value for key, value in overall.items()}), dataset.count)
+    if (beside := header_of(path)) and (header := read_header(beside)).text("file type").lower() == "tiff":
+        return band_lists(header, dataset.count)
+    if labelled := wavelengths_in_labels(dataset.descriptions):
+        return *in_nanometres(labelled[0], None, labelled[1]), good
+    return None, None, good
+
+
+def _lower(tags: dict[str, str]) -> dict[str, str]:
+    return {key.lower(): value for key, value in tags.items()}
+
+
+def _column(tags: list[dict[str, str]], key: str) -> Floats | None:
+    values = [number(band.get(key, "")) for band in tags]
+    return None if None in values else np.array(values)

@@ -1,0 +1,53 @@
+"""Writing NetCDF-4 by the CF conventions."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from hsiscale._cube.canonical import DIMS
+from hsiscale._formats.contents import BlockWriter, Contents, as_text, references
+from hsiscale._formats.options import WriteOptions
+from hsiscale._formats.packing import Packing
+from hsiscale._formats.product import FORMAT_VERSION, VERSION_KEY
+
+
+@contextmanager
+def netcdf_writer(
+    path: str | PathLike[str], contents: Contents, packing: Packing, window: tuple[int, int], options: WriteOptions
+) -> Iterator[BlockWriter]:
+    import h5netcdf  # slow to import, and only this format needs it
+    import h5py
+
+    frame = contents.coordinates().compute()
+    attrs = {_name(key): _value(value) for key, value in contents.attrs.items()} | references(frame) | packing.cf_attrs
+    # Only `cube` names the other coordinates. A global list of them would keep GDAL from opening the file as an image.
+    frame = frame.reset_coords().assign(contents.lookup_variables())
+    frame.attrs = {"Conventions": "CF-1.8", VERSION_KEY: FORMAT_VERSION, "provenance": json.dumps(contents.provenance)}
+    frame.to_netcdf(path, engine="h5netcdf", encoding={name: {"_FillValue": None} for name in frame.coords})
+    with h5netcdf.File(path, "a") as file:
+        for name, size in zip(DIMS, contents.shape, strict=True):
+            if name not in file.dimensions:
+                file.dimensions[name] = size
+        fill = packing.dtype.type(packing.nodata)
+        file.create_variable("cube", DIMS, packing.dtype, fillvalue=fill, chunks=(1, *window)).attrs.update(attrs)
+    with h5py.File(path, "r+", rdcc_nbytes=0) as file:
+        cube = file["cube"]
+
+        def write(rows: slice, columns: slice, block: np.ndarray) -> None:
+            cube[:, rows, columns] = block
+
+        yield write
+
+
+def _name(key: str) -> str:
+    return re.sub(r"[^\w.@+ -]", "_", key).strip()
+
+
+def _value(value: Any) -> Any:
+    numbers = value if isinstance(value, list) else [value]
+    return value if numbers and all(type(item) in (int, float) for item in numbers) else as_text(value)

@@ -1,0 +1,103 @@
+"""`open_cube`: any supported file as a lazy DataArray."""
+
+import math
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from affine import Affine
+from dask.base import tokenize
+
+from hsiscale._cube.canonical import DIMS
+from hsiscale._cube.georeference import compose, georeferenced
+from hsiscale._errors import HsiscaleError
+from hsiscale._formats.product import LOCATION_PLANES, Product
+from hsiscale._formats.recognition import describe
+from hsiscale._formats.selection import BandChoice, BoxChoice, WindowChoice, chosen_window, named_bands
+from hsiscale._formats.source import FileSource, lazy_cube, lazy_plane
+from hsiscale._formats.text import number
+from hsiscale._formats.unpacking import unpacked_if_awkward
+from hsiscale._formats.zarr_input import is_url
+
+# A lookup table lies on the map's grid, so it cannot be a coordinate of the swath. This scalar coordinate names the
+# file that holds it, and follows the cube through xarray's operations as `spatial_ref` does.
+LOOKUP_COORDINATE = "lookup_table"
+
+
+def open_cube(
+    path: str | PathLike[str],
+    *,
+    variable: str | None = None,
+    nodata: float | None = None,
+    bad_bands: BandChoice | None = None,
+    window: WindowChoice | None = None,
+    bbox: BoxChoice | None = None,
+    storage_options: dict[str, Any] | None = None,
+) -> xr.DataArray:
+    """Open a hyperspectral file as a lazy float32 DataArray (band, y, x), in physical units, with NaN where missing.
+
+    Args:
+        path: A file, a product's folder, or the fsspec URL of a Zarr store. The format is recognised by content.
+        variable: The cube to read where the file holds several.
+        nodata: A stored value that means missing, besides those the file declares. NaN turns off all others.
+        bad_bands: Bands to mark as bad, by number from 0 or by wavelength, as in "0-4,107,1340-1445nm".
+        window: Rows, then columns, as "0:500,100:300" or as two slices.
+        bbox: West, south, east and north in the scene's CRS, or in degrees for a swath.
+        storage_options: Passed to fsspec for a URL.
+    """
+    if not isinstance(path, str | PathLike):
+        raise HsiscaleError(f"expected the path of a file, not {type(path).__name__}; pass a string or a Path")
+    location = str(path) if is_url(path) else str(Path(path).expanduser().absolute())
+    product = describe(location, variable, storage_options)
+    rows, columns = chosen_window(product, window, bbox)
+    source = _source(product, rows, columns, nodata)
+    coords = band_coordinates(product.wavelengths, product.fwhm, _good_bands(product, bad_bands))
+    for name, plane in product.locations.items():
+        attrs = {"units": LOCATION_PLANES[name]}
+        coords[name] = (DIMS[1:], lazy_plane(plane, rows, columns, f"{name}-{source.token}"), attrs)
+    if product.lookup is not None:
+        coords |= {"y": np.arange(rows.start, rows.stop), "x": np.arange(columns.start, columns.stop)}
+        coords[LOOKUP_COORDINATE] = ((), 0, {"source": location} | ({"variable": variable} if variable else {}))
+    cube = xr.DataArray(lazy_cube(source, source.token), coords, DIMS, "cube", _geometry(product) | product.attrs)
+    if product.transform is not None:
+        corner = Affine.translation(columns.start, rows.start)
+        cube = georeferenced(cube, product.crs, compose(product.transform, corner))
+    cube.encoding |= {"source": location, "source_format": f"{product.kind}, {product.array.dtype.name}"}
+    return cube
+
+
+def band_coordinates(wavelengths: Any, fwhm: Any, good: Any) -> dict[str, Any]:
+    known = {
+        "wavelength": ("band", wavelengths, {"units": "nm"}),
+        "fwhm": ("band", fwhm, {"units": "nm"}),
+        "good_band": ("band", good, {}),
+    }
+    return {name: coordinate for name, coordinate in known.items() if coordinate[1] is not None}
+
+
+def _source(product: Product, rows: slice, columns: slice, nodata: float | None) -> FileSource:
+    fills, guess = product.fills, True
+    if nodata is not None:
+        value = number(str(nodata))
+        if value is None:
+            raise HsiscaleError(f"nodata must be a number, not {nodata!r}; give the stored value that means missing")
+        fills, guess = ((), False) if math.isnan(value) else ((*fills, value), True)
+    ours = "provenance" in product.attrs  # declares its gaps, and is chunked for windows
+    array = product.array if ours and "Zarr" in product.kind else unpacked_if_awkward(product.array, product.stamp)
+    token = tokenize(repr((product.stamp, rows, columns, fills, guess)))
+    return FileSource(array, rows, columns, product.gain, product.offset, fills, guess and not ours, token)
+
+
+def _good_bands(product: Product, bad_bands: BandChoice | None) -> np.ndarray | None:
+    if bad_bands is None:
+        return product.good_bands
+    good = ~named_bands(bad_bands, product.array.shape[0], product.wavelengths)
+    return good if product.good_bands is None else good & product.good_bands
+
+
+def _geometry(product: Product) -> dict[str, str]:
+    if product.transform is not None and product.crs is not None:
+        return {"geometry": "map"}
+    return {"geometry": "sensor"} if product.locations or product.lookup else {}

@@ -1,0 +1,146 @@
+"""Reading Zarr, formats 2 and 3, from a folder or an fsspec URL."""
+
+import base64
+import json
+import re
+import struct
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+import fsspec
+import numpy as np
+import zarr
+from dask.base import tokenize
+
+from hsiscale._errors import HsiscaleError
+from hsiscale._formats.labelled import Catalogue, Variable, read_labelled
+from hsiscale._formats.product import VERSION_KEY, Product, check_version
+from hsiscale._formats.stored import Index, copy
+
+EXTRAS_GROUP = "extras"
+FINISHED_KEY = "finished"
+PARTIAL_SUFFIX = ".partial"  # of the folder beside an output in which it is built
+_UNFINISHED = "it is unfinished; repeat the command that began it (`hsiscale info` says how far it got)"
+
+
+def is_url(path: str | PathLike[str]) -> bool:
+    return re.match(r"[A-Za-z][\w+.-]+(://|::)", str(path)) is not None
+
+
+@dataclass(frozen=True)
+class Store:
+    """Where a Zarr hierarchy is. Its options may hold credentials, so they are never shown."""
+
+    url: str
+    options: dict[str, Any] | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def zarr_options(self) -> dict[str, Any] | None:
+        return (self.options or None) if is_url(self.url) else None
+
+    def files(self) -> tuple[Any, str]:
+        """The file system, and the store's path within it."""
+        try:
+            system, root = fsspec.core.url_to_fs(self.url, **(self.zarr_options or {}))
+        except (ImportError, ValueError) as error:
+            remedy = "install hsiscale[s3]" if self.url.startswith("s3") else "check the URL and its fsspec package"
+            raise HsiscaleError(f"cannot use {self.url}: {str(error).splitlines()[0]}; {remedy}") from error
+        system.invalidate_cache()
+        return system, root.rstrip("/")
+
+    def root_attrs(self) -> dict[str, Any] | None:
+        """The attributes at the top of the store; None if it is not Zarr."""
+        system, root = self.files()
+        for name in ("zarr.json", ".zattrs", ".zgroup", ".zarray"):
+            try:
+                content = json.loads(system.cat_file(f"{root}/{name}"))
+            except (FileNotFoundError, NotADirectoryError):
+                continue
+            return {"zarr.json": content.get("attributes", {}), ".zattrs": content}.get(name, {})
+        return None
+
+    def open(self, name: str = "", mode: Any = "r", **options: Any) -> Any:
+        return zarr.open(f"{self.url}/{name}".rstrip("/"), mode=mode, storage_options=self.zarr_options, **options)
+
+
+@dataclass(frozen=True)
+class ZarrArray:
+    store: Store
+    name: str
+    zarr_format: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...]
+
+    def read_into(self, index: Index, out: np.ndarray) -> None:
+        array = self.store.open(self.name, zarr_format=self.zarr_format)
+        if out.dtype == self.dtype and out.flags.c_contiguous and out.ndim == 3:
+            array.get_basic_selection(index, out=zarr.core.buffer.cpu.NDBuffer.from_numpy_array(out))
+        else:
+            copy(out, array[index])
+
+
+@contextmanager
+def quiet_zarr() -> Iterator[None]:
+    """Zarr warns of stray files in a store, and of whatever format 3 has not yet specified."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized|.*[Zz]arr (format 3|V3) specification")
+        yield
+
+
+def refuse_unfinished(missing: Store) -> None:
+    system, root = missing.files()
+    if system.exists(root + PARTIAL_SUFFIX):
+        raise HsiscaleError(_UNFINISHED)
+
+
+def read_zarr(store: Store, variable: str | None) -> Product:
+    attrs = store.root_attrs()
+    if attrs is None:
+        refuse_unfinished(store)
+        raise HsiscaleError("there is no Zarr store there; check the path, or give a file inside that folder")
+    check_version(attrs.get(VERSION_KEY))
+    if VERSION_KEY in attrs and attrs.get(FINISHED_KEY) is False:
+        raise HsiscaleError(_UNFINISHED)
+    with quiet_zarr():
+        root = store.open()
+        arrays = _arrays_in(root, "") if isinstance(root, zarr.Group) else {"": root}
+        if EXTRAS_GROUP in attrs and VERSION_KEY in attrs:
+            arrays |= _arrays_in(store.open(EXTRAS_GROUP), f"{EXTRAS_GROUP}/")
+    variables = {name or "cube": _variable(store, name, a) for name, a in arrays.items() if a.dtype.kind in "fiub"}
+    catalogue = Catalogue(variables, attrs, _stamp(store, attrs, [name for name, a in arrays.items() if a.ndim > 2]))
+    return read_labelled(f"Zarr {root.metadata.zarr_format}", catalogue, variable)
+
+
+def _arrays_in(group: zarr.Group, prefix: str) -> dict[str, zarr.Array]:
+    return {prefix + name: node for name, node in sorted(group.members(max_depth=None)) if isinstance(node, zarr.Array)}
+
+
+def _variable(store: Store, name: str, array: zarr.Array) -> Variable:
+    attrs: dict[str, Any] = dict(array.attrs)
+    version = array.metadata.zarr_format
+    dims = attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
+    if isinstance(fill := attrs.get("_FillValue"), str):  # xarray packs a float this way in format 3
+        attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0] if fill.endswith("=") else float(fill)
+    # In format 2 xarray and GDAL take the fill value for nodata. Without their marks, 0 is only Zarr's default.
+    if version == 2 and array.metadata.fill_value is not None and (dims or array.metadata.fill_value != 0):
+        attrs.setdefault("_FillValue", array.metadata.fill_value)
+    stored = ZarrArray(store, name, version, array.shape, np.dtype(array.dtype), array.chunks)
+    return Variable(stored, tuple(str(dim or "") for dim in dims or [""] * array.ndim), attrs)
+
+
+def _stamp(store: Store, attrs: dict[str, Any], cubes: list[str]) -> tuple[str, ...]:
+    """Writing a chunk changes the time of its folder, or on an object store what the folder lists."""
+    system, root = store.files()
+    marks = []
+    for name in cubes:
+        try:
+            entries = system.ls(f"{root}/{name}".rstrip("/"), detail=True)
+        except (OSError, NotImplementedError):  # plain HTTP cannot list
+            continue
+        marks += [(e["name"], e.get("size"), e.get("mtime"), e.get("ETag", e.get("etag"))) for e in entries]
+    return store.url, tokenize(json.dumps(attrs, sort_keys=True), repr(sorted(marks, key=lambda mark: mark[0])))
