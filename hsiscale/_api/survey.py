@@ -1,31 +1,55 @@
 import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
+from hsiscale._api.parameters import checked_value
 from hsiscale._cube.canonical import canonical, good_bands, wavelengths
+from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._formats.statistics import read_statistics, write_statistics
+from hsiscale._graph.survey import run_survey
+from hsiscale._graph.windows import WindowReader
 from hsiscale._survey.statistics import Statistics, StripeChoice
+from hsiscale._survey.steps import FEWEST_PIXELS
 
 
 def survey(cube: xr.DataArray, *, stripes: StripeChoice = "auto") -> Statistics:
+    """Learn a scene's noise, spectral subspace and detector flaws in one streamed pass and a bounded sample.
+
+    `stripes` says which way they run: "columns", "rows", "none", or "auto" to find out.
+    """
+    stripes = checked_value("stripes", stripes, StripeChoice)
     cube = canonical(cube)
-    data = cube[:, :200, :200].values.astype("f8").reshape(cube.shape[0], -1)
-    active = good_bands(cube) & (np.nanstd(data, axis=1) > 0)
-    data = data[active]
-    data = data[:, np.isfinite(data).all(0)]
-    n, c = len(data), np.cov(data)
-    noise = np.diag(np.linalg.inv(c + 1e-9 * np.diag(np.diag(c)))) ** -0.5
-    values, vectors = np.linalg.eigh(c / np.outer(noise, noise))
-    rank = max(1, int((values > 1.1 * (1 + np.sqrt(n / data.shape[1])) ** 2).sum()))
-    zero, size = np.zeros(n), (n, cube.shape[2])
-    low, high = np.percentile(data, [0.1, 99.9], axis=1)
-    return Statistics(
-        cube.shape, active, wavelengths(cube), np.zeros(n - 1, bool), low, high, data.mean(1), noise, zero, zero, zero,
-        np.full((n, 2), np.nan), values[::-1][:rank] - 1, vectors[:, ::-1][:, :rank], "none", zero,
-        np.ones(size, "f4"), np.zeros(size, "f4"), np.zeros(size, bool),
-    )
+    good = good_bands(cube)
+    if not good.any():
+        raise HsiscaleError("every band is marked bad, so there is nothing to restore; check the bad band list")
+    stats = run_survey(WindowReader(cube), good, wavelengths(cube), stripes)
+    if not stats.active.any():
+        note = (
+            f"No band has {FEWEST_PIXELS} valid pixels that vary, which is too few to tell noise from signal; "
+            "the values pass through unchanged."
+        )
+        warnings.warn(note, HsiscaleWarning, stacklevel=2)
+        return replace(stats, notes=(note,))
+    return replace(stats, notes=tuple(_notes(stats, stripes, cube.attrs.get("geometry") == "map")))
+
+
+def _notes(stats: Statistics, stripes: StripeChoice, mapped: bool) -> Iterator[str]:
+    if stats.stripes == "none" and stripes == "auto":
+        yield (
+            "No stripes follow the rows or the columns, so none were corrected. "
+            "Oblique ones, as in an orthorectified scene, are best removed in sensor geometry."
+        )
+    elif stats.stripes != "none" and mapped:
+        yield (
+            f"Stripes were corrected along the {stats.stripes} of a map-projected scene. "
+            "If it was orthorectified, so that they are no longer detector elements, set stripes=none."
+        )
+    if stats.shape[1] * stats.shape[2] < 2 * stats.active.sum():
+        yield "The scene has few pixels for its bands, so its statistics are rough. Survey a larger part if you can."
 
 
 def save_statistics(stats: Statistics, path: str | os.PathLike[str]) -> None:
@@ -33,4 +57,5 @@ def save_statistics(stats: Statistics, path: str | os.PathLike[str]) -> None:
 
 
 def load_statistics(path: str | os.PathLike[str]) -> Statistics:
+    """Read statistics that `save` wrote."""
     return read_statistics(Path(path))

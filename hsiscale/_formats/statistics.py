@@ -21,7 +21,13 @@ def write_statistics(stats: Statistics, path: Path) -> None:
     values = {field.name: getattr(stats, field.name) for field in fields(stats)}
     arrays: dict[str, Any] = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     arrays |= {_TEXTURE + name: value for name, value in stats.texture.items()}
-    header = {"format": FORMAT, "version": VERSION, "shape": stats.shape, "stripes": stats.stripes, "notes": stats.notes}
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "shape": stats.shape,
+        "stripes": stats.stripes,
+        "notes": stats.notes,
+    }
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:

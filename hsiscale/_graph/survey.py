@@ -1,2 +1,119 @@
+"""Runs the survey's steps as dask tasks. Only counts and statistics come back to the caller."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+from dask.delayed import Delayed
+from dask.task_spec import DataNode, List, Task
+
+from hsiscale._arrays import Floats, Mask, Source
+from hsiscale._graph.threads import single_threaded
+from hsiscale._graph.windows import WindowReader, read_window
+from hsiscale._progress import advance
+from hsiscale._survey import steps
+from hsiscale._survey.census import CELL, Census
+from hsiscale._survey.sampling import LANE_PIXELS, PANEL_PIXELS, Lane, detector_lanes, panel_lanes
+from hsiscale._survey.statistics import Direction, Statistics, StripeChoice
+
+_CENSUS_BLOCK = (4 * CELL, 8 * CELL)
+_MOST_WAVES = 10
+_BLOCKS_PER_WAVE = 24
+_PANEL_COPIES, _LANE_COPIES = 6.5, 4.5
+
+
 def survey_bytes(shape: tuple[int, int, int], workers: int) -> int:
-    return 4 * shape[0] * min(shape[1] * shape[2], 50_000) * 3 * workers
+    """The survey's peak memory."""
+    bands, pixels = shape[0], shape[1] * shape[2]
+    lanes = workers * LANE_PIXELS * _LANE_COPIES if pixels > PANEL_PIXELS else 0
+    return int(4 * bands * max(min(pixels, PANEL_PIXELS) * _PANEL_COPIES, lanes))
+
+
+def run_survey(reader: WindowReader, good: Mask, wavelength: Floats | None, choice: StripeChoice) -> Statistics:
+    census = _census(reader, good)
+    varying = good & census.varying_bands()
+    dead_rows = census.rows.dead(varying).sum() > census.columns.dead(varying).sum()
+    view = _View(reader, census, varying, transposed=choice == "rows" or (choice == "auto" and dead_rows))
+    active: Mask = varying
+    found: Direction = "none"
+    if varying.any():
+        [(active, found)] = _compute(reader, [(steps.first_look, view.panel(), varying, choice == "auto")])
+    if found == "rows":  # of the view, which may be transposed already
+        view = _View(reader, census, varying, not view.transposed)
+    striped = found != "none" or choice in ("rows", "columns")
+    stripes: Direction = "rows" if view.transposed else "columns" if striped else "none"
+    stats = steps.blank_statistics(reader.shape, active, wavelength, stripes, view.dead()[active])
+    if active.any():
+        [stats] = _compute(reader, [(steps.spectral_statistics, view.panel(), stats, striped)])
+        if striped:
+            calls = [(steps.lane_detector, lane, stats) for lane in view.lanes(detector_lanes)]
+            stats = steps.with_detector(stats, _compute(reader, calls))
+    voxels = int(np.prod(reader.shape))
+    advance("survey", voxels, voxels)
+    return stats
+
+
+@dataclass(frozen=True, eq=False)
+class _View:
+    """The scene, turned so that detector elements are columns."""
+
+    reader: WindowReader
+    census: Census
+    varying: Mask
+    transposed: bool
+
+    def dead(self) -> Mask:
+        lines = self.census.rows if self.transposed else self.census.columns
+        dead = np.zeros(lines.low.shape, bool)
+        if self.varying.any():
+            dead[self.varying] = lines.dead(self.varying)
+        return dead
+
+    def panel(self) -> List:
+        return List(*self.lanes(panel_lanes))
+
+    def lanes(self, choose: Callable[..., list[Lane]]) -> list[Task]:
+        census, dead = self.census.transposed() if self.transposed else self.census, self.dead()
+        tasks = []
+        for lane in choose(census.cells, len(census.rows.live), len(census.columns.live)):
+            boxes = [(lane.columns, strip) if self.transposed else (strip, lane.columns) for strip in lane.strips]
+            strips = List(*(Task(None, read_window, self.reader.source(*box), *box) for box in boxes))
+            tasks.append(Task(None, steps.LaneWindows, strips, dead[:, lane.columns], self.transposed))
+        return tasks
+
+
+def _census(reader: WindowReader, good: Mask) -> Census:
+    """In waves, so that there is progress to report and the blocks' counts never pile up."""
+    bands, rows, columns = reader.shape
+    strips, parts = (
+        [slice(start, min(start + step, size)) for start in range(0, size, step)]
+        for size, step in zip((rows, columns), _CENSUS_BLOCK, strict=True)
+    )
+    per_wave = max(-(-len(strips) // _MOST_WAVES), -(-_BLOCKS_PER_WAVE // len(parts)))
+    waves = []
+    for first in range(0, len(strips), per_wave):
+        advance("survey", int(0.8 * bands * columns * strips[first].start), bands * rows * columns)
+        boxes = [(strip, part) for strip in strips[first : first + per_wave] for part in parts]
+        blocks = _compute(reader, [(_count, reader.source(*box), *box, good) for box in boxes])
+        joined = (Census.side_by_side(*blocks[n : n + len(parts)]) for n in range(0, len(blocks), len(parts)))
+        waves.append(Census.stacked(*joined))
+    return Census.stacked(*waves)
+
+
+def _count(source: Source, rows: slice, columns: slice, good: Mask) -> Census:
+    return Census.of(read_window(source, rows, columns), good)
+
+
+def _compute(reader: WindowReader, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+    name = f"survey-{uuid.uuid4().hex}"
+    layer = {(name, n): Task((name, n), _limited, DataNode(None, call[0]), *call[1:]) for n, call in enumerate(calls)}
+    graph = reader.graph_with(name, layer)
+    return list(dask.compute(*(Delayed(key, graph, layer=name) for key in layer), optimize_graph=False))
+
+
+def _limited(function: Callable[..., Any], *arguments: Any) -> Any:
+    with single_threaded():
+        return function(*arguments)

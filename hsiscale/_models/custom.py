@@ -24,5 +24,7 @@ class CustomModel(Model):
     def solve(self, tile: Tile, stats: Statistics) -> Solution:
         result = np.asarray(self.function(tile.data.copy(), stats), np.float32)
         if result.shape != tile.data.shape:
-            raise HsiscaleError(f"the solver returned shape {result.shape}; it must return the tile's {tile.data.shape}")
+            raise HsiscaleError(
+                f"the solver returned shape {result.shape}; it must return the tile's {tile.data.shape}"
+            )
         return Solution(result)

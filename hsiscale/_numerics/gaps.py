@@ -35,17 +35,21 @@ def live_pixels(cube: Floats, bands: Integers) -> Mask:
     return live
 
 
-@kernel
 def gather(cube: Floats, bands: Integers, live: Mask) -> Floats:
     """A copy of the chosen bands, with NaN for whatever is not a value of a live pixel."""
+    result = np.empty((len(bands), *live.shape), np.float32)  # NumPy asks for huge pages, which numba does not
+    _gather(cube, bands, live, result)
+    return result
+
+
+@kernel
+def _gather(cube: Floats, bands: Integers, live: Mask, result: Floats) -> None:
     _, rows, columns = cube.shape
-    result = np.empty((len(bands), rows, columns), np.float32)
     for index, band in enumerate(bands):
         for y in range(rows):
             line, out, alive = cube[band, y], result[index, y], live[y]
             for x in range(columns):
                 out[x] = line[x] if alive[x] & is_value(line[x]) else np.float32(np.nan)
-    return result
 
 
 @kernel

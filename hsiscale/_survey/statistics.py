@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.subspace import Subspace
 
 Direction = Literal["columns", "rows", "none"]
 StripeChoice = Literal["auto", "columns", "rows", "none"]
@@ -28,6 +29,7 @@ class Statistics:
     impulse_values: Floats  # (active, 2): exact values that only impulses take, or NaN
     eigenvalues: Floats  # of the signal's covariance after dividing each band by its noise; descending, one per rank
     basis: Floats  # (active, rank): their eigenvectors
+    roughness: Floats  # RMS step between neighbouring pixels of each component's image, without noise
     stripes: Direction
     stripe_level: Floats  # RMS error that the stripes cause, in the cube's units
     gain: Floats  # (active, elements): observed = gain * true + offset. Elements are columns unless stripes are rows.
@@ -41,6 +43,12 @@ class Statistics:
         return len(self.eigenvalues)
 
     @property
+    def subspace(self) -> Subspace:
+        scattered = np.maximum(self.outlier_rate - self.impulse_rate, 0)
+        spectral = self.mean, self.noise, self.photon, self.basis, self.eigenvalues
+        return Subspace(*spectral, self.high - self.low, scattered, self.impulse_values)
+
+    @property
     def element_axis(self) -> int:
         """The axis of a (band, y, x) cube that counts detector elements."""
         return 1 if self.stripes == "rows" else 2
@@ -50,7 +58,9 @@ class Statistics:
         lines = {"scene": f"{rows} rows, {columns} columns, {bands} bands ({self.active.sum()} restored)"}
         if self.active.any():
             lines["rank"] = str(self.rank)
-            lines["noise"] = f"median {np.median(self.noise):.3g}, from {self.noise.min():.3g} to {self.noise.max():.3g}"
+            lines["noise"] = (
+                f"median {np.median(self.noise):.3g}, from {self.noise.min():.3g} to {self.noise.max():.3g}"
+            )
             lines["median SNR"] = f"{np.median(np.abs(self.mean) / self.noise):.0f}"
             lines["impulses"] = f"{self.outlier_rate.mean():.2%} of the samples"
             lines["stripes"] = "none" if self.stripes == "none" else f"along {self.stripes}"
@@ -64,5 +74,7 @@ class Statistics:
 
     def _repr_html_(self) -> str:
         cell = 'style="text-align:left"'
-        rows = (f"<tr><th {cell}>{name}</th><td {cell}>{escape(text)}</td></tr>" for name, text in self.summary().items())
+        rows = (
+            f"<tr><th {cell}>{name}</th><td {cell}>{escape(text)}</td></tr>" for name, text in self.summary().items()
+        )
         return f"<table><caption>hsiscale.Statistics</caption>{''.join(rows)}</table>"

@@ -1,0 +1,128 @@
+"""The default model: a robust fit to the scene's subspace, then vector TV on its few coefficient images."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from hsiscale._arrays import Floats, Mask
+from hsiscale._errors import HsiscaleError
+from hsiscale._models.base import Flag, Model, Solution, Tile
+from hsiscale._models.spectra import Spectra
+from hsiscale._models.subspace_tv import rare
+from hsiscale._numerics.local_wiener import local_wiener
+from hsiscale._numerics.subspace import Projection, Subspace, fill_doubted, project
+from hsiscale._numerics.vector_tv import vector_tv
+from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
+from hsiscale._survey.statistics import Statistics
+
+_MOST_LOST = 0.95
+_NO_DATA = 1e4  # the noise variance that stands for a missing pixel
+
+
+@dataclass(frozen=True)
+class SubspaceTV(Model):
+    strength: float = 1.0
+    iterations: int = 12
+    noise: Spectra | None = None
+    protect: Spectra | None = None
+
+    overlap: ClassVar[int] = 8
+    working_set: ClassVar[float] = 4.0
+    corrects_stripes: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.strength < 0:
+            raise HsiscaleError(f"strength is {self.strength}; give 0 or more, where 1 is the default")
+        if self.iterations < 1:
+            raise HsiscaleError(f"iterations is {self.iterations}; give 1 or more")
+
+    def resolved(self, stats: Statistics) -> Self:
+        self.assumed_noise(stats)
+        self._protected(stats)
+        return self
+
+    def assumed_noise(self, stats: Statistics) -> Floats:
+        if self.noise is None or not stats.active.any():
+            return stats.noise
+        noise = self.noise.on_active_bands("noise", stats)
+        if len(noise) != 1 or (noise < 0).any():
+            raise HsiscaleError("noise must be one deviation per band, none of them negative")
+        return noise[0]
+
+    def _protected(self, stats: Statistics) -> Floats | None:
+        """An orthonormal basis of the target spectra, in noise units."""
+        if self.protect is None:
+            return None
+        targets = self.protect.on_active_bands("protect", stats, outside=0) / stats.noise
+        lengths = np.linalg.norm(targets, axis=1, keepdims=True)
+        if self.protect.values.shape[1] == 1 or not lengths.all():
+            raise HsiscaleError("protect needs spectra that are not zero in every restored band; check its values")
+        directions, sizes, _ = np.linalg.svd((targets / lengths).T, full_matrices=False)
+        return directions[:, sizes > 1e-6].astype(np.float32)
+
+    def solve(self, tile: Tile, stats: Statistics) -> Solution:
+        model = stats.subspace
+        projection = project(tile.data, model, *_corrections(tile, stats))
+        whitened, doubt = projection.whitened, projection.doubt
+        live = doubt.min(0) < MISSING
+        if not live.any():
+            return Solution(np.broadcast_to(stats.mean[:, None, None], tile.data.shape))
+        rare.spare_coherent_outliers(doubt, model.outlier_rate.astype(np.float32))
+        fill_doubted(whitened, projection.fit, doubt)
+
+        images, variance, level = _coefficient_images(projection, model)
+        basis, roughness = model.basis.astype(np.float32), stats.roughness
+        extra = rare.local_directions(whitened, basis, level)
+        if extra.shape[1]:
+            found = _product(extra.T, whitened)
+            images, basis = np.concatenate([images, found]), np.hstack([basis, extra])
+            variance = np.concatenate([variance, np.broadcast_to(level, found.shape)])
+            roughness = np.append(roughness, rare.local_roughness(found, level, live))
+
+        relative = (self.strength * self.assumed_noise(stats) / stats.noise).astype(np.float32)
+        hardness = np.maximum(relative, 1) ** 2
+        variance *= (hardness @ basis**2)[:, None, None]
+        clean = _product(basis, self._smoothed(images, variance, roughness, live), out=projection.fit)
+        returned = rare.share_to_return(whitened, clean, level * hardness.mean(), live)
+        rare.to_cube_units(clean, whitened, returned, 1 - np.minimum(relative, 1), *_scales(stats))
+        flags = (doubt > MISSING // 2).view(np.uint8) * np.uint8(Flag.OUTLIER)
+        if (protected := self._protected(stats)) is not None:
+            rare.return_protected(clean, tile.data, flags, protected, stats.noise.astype(np.float32))
+        return Solution(clean, self.iterations, flags=flags)
+
+    def _smoothed(self, images: Floats, variance: Floats, roughness: Floats, live: Mask) -> Floats:
+        if not live.all():
+            rows, columns = distance_transform_edt(~live, return_distances=False, return_indices=True)
+            images = np.ascontiguousarray(images[:, rows, columns])
+            variance[:, ~live] = _NO_DATA
+        pilot = vector_tv(images, variance, roughness, self.iterations)
+        return rare.with_lone_pixels(local_wiener(images, pilot, variance), images, variance)
+
+
+def _corrections(tile: Tile, stats: Statistics) -> tuple[Floats, Floats]:
+    if stats.stripes == "rows":
+        rows = slice(tile.row, tile.row + tile.data.shape[1])
+        return stats.gain[:, rows, None], stats.offset[:, rows, None]
+    columns = slice(tile.column, tile.column + tile.data.shape[2])
+    return stats.gain[:, None, columns], stats.offset[:, None, columns]
+
+
+def _scales(stats: Statistics) -> tuple[Floats, Floats]:
+    return stats.noise.astype(np.float32), stats.mean.astype(np.float32)
+
+
+def _coefficient_images(projection: Projection, model: Subspace) -> tuple[Floats, Floats, Floats]:
+    """The coefficients without the prior's shrinkage, their noise variances, and each pixel's mean noise variance."""
+    seen = 1 - np.minimum(projection.lost, _MOST_LOST)
+    images = projection.coefficients * (1 + (1 / model.eigenvalues).astype(np.float32)[:, None, None] / seen)
+    shares = np.vstack([model.basis.T**2, np.full(len(model.mean), 1 / len(model.mean))])
+    slopes = (shares @ (model.variance_slope[:, None] * model.basis)).astype(np.float32)
+    variance = np.maximum(1 + _product(slopes, projection.coefficients), LEAST_VARIANCE)
+    return images, variance[:-1] / seen, variance[-1]
+
+
+def _product(matrix: Floats, images: Floats, out: Floats | None = None) -> Floats:
+    flat = np.matmul(matrix, images.reshape(len(images), -1), out=None if out is None else out.reshape(len(out), -1))
+    return flat.reshape(len(matrix), *images.shape[1:])

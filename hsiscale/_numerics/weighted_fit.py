@@ -1,0 +1,194 @@
+"""Per-pixel kernels of the robust subspace fit. Arrays are (band or component, pixel)."""
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Integers
+from hsiscale._numerics.compiled import kernel
+
+MISSING = 255  # the doubt of a sample without a value; an outlier's reaches 254
+LEAST_VARIANCE = np.float32(0.1)  # of a dark sample, relative to its band's mean variance
+_BLOCK = 64
+_ROUNDS = 8
+
+
+@kernel
+def _solve(
+    z: Floats, right: Floats, basis: Floats, precision: Floats, bands: Integers, doubts: Floats, work: Floats
+) -> None:
+    """Conjugate gradients on (diag(precision) - sum doubt_b u_b u_b') z = right, from the z given.
+
+    The matrix differs from a near-identity by one rank per doubted band, so a few steps suffice.
+    """
+    rank = len(z)
+    residual, direction, image = work[0], work[1], work[2]
+    previous = 1.0
+    for k in range(rank):
+        direction[k] = z[k]
+    for step in range(rank + 3):
+        for k in range(rank):
+            image[k] = precision[k] * direction[k]
+        for index in range(len(bands)):
+            band, along = bands[index], 0.0
+            for k in range(rank):
+                along += basis[band, k] * direction[k]
+            along *= doubts[index]
+            for k in range(rank):
+                image[k] -= along * basis[band, k]
+        if step == 0:
+            for k in range(rank):
+                residual[k], direction[k] = right[k] - image[k], 0
+        else:
+            curvature = 1e-300
+            for k in range(rank):
+                curvature += direction[k] * image[k]
+            length = previous / curvature
+            for k in range(rank):
+                z[k] += length * direction[k]
+                residual[k] -= length * image[k]
+        size = 0.0
+        for k in range(rank):
+            size += residual[k] * residual[k] / precision[k]
+        if size < 1e-3:
+            return
+        for k in range(rank):
+            direction[k] = residual[k] / precision[k] + size / previous * direction[k]
+        previous = size
+
+
+@kernel
+def _record_loss(lost: Floats, pixel: int, basis: Floats, bands: Integers, doubts: Floats, total: Floats) -> None:
+    total[:] = 0
+    for index in range(len(bands)):
+        band = bands[index]
+        for k in range(len(total)):
+            total[k] += doubts[index] * basis[band, k] * basis[band, k]
+    for k in range(len(total)):
+        lost[k, pixel] = total[k]
+
+
+@kernel
+def around_gaps(coefficients: Floats, lost: Floats, doubt: Integers, basis: Floats, precision: Floats) -> None:
+    """Turn U'w, taken with zeros in the gaps, into the posterior mean."""
+    (bands, rank), pixels = basis.shape, doubt.shape[1]
+    gaps, counts = np.empty((_BLOCK, bands), np.uintp), np.empty(_BLOCK, np.intp)
+    ones, z, right, work = np.ones(bands), np.empty(rank), np.empty(rank), np.empty((3, rank))
+    for start in range(0, pixels, _BLOCK):
+        width = min(_BLOCK, pixels - start)
+        counts[:] = 0
+        for band in range(bands):
+            marks, found = doubt[band, start:], np.uint8(0)
+            for i in range(width):
+                found = np.uint8(found | marks[i])
+            for i in range(width if found else 0):
+                gaps[i, counts[i]] = band
+                counts[i] += marks[i] != 0
+        for i in range(width):
+            pixel, count = start + i, counts[i]
+            for k in range(rank):
+                right[k] = coefficients[k, pixel]
+                z[k] = right[k] / precision[k]
+            if count == bands:
+                lost[:, pixel] = 1
+            elif count:
+                _solve(z, right, basis, precision, gaps[i, :count], ones, work)
+                _record_loss(lost, pixel, basis, gaps[i, :count], ones, right)
+            for k in range(rank):
+                coefficients[k, pixel] = z[k]
+
+
+@kernel
+def suspects(whitened: Floats, fit: Floats, doubt: Integers, bandwise: Floats) -> Integers:
+    """The pixels with a sample that is more likely an outlier than not."""
+    bands, pixels = whitened.shape
+    found = np.zeros(pixels, np.uint8)
+    for band in range(bands):
+        limit, slope = bandwise[0, band] * bandwise[1, band], bandwise[2, band]
+        w, f, d = whitened[band], fit[band], doubt[band]
+        for i in range(pixels):
+            variance = max(np.float32(1) + slope * f[i], LEAST_VARIANCE)
+            found[i] |= np.uint8(((w[i] - f[i]) * (w[i] - f[i]) > limit * variance) & (d[i] == 0))
+    return np.flatnonzero(found)
+
+
+@kernel
+def _reweigh(w: Floats, fit: Floats, present: Floats, trust: Floats, bandwise: Floats, sizes: Floats) -> float:
+    """Update the chance that each sample's leave-one-out residual is Gaussian. Returns the largest change.
+
+    A pixel that misfits in many bands is a foreign material, so its own spread widens the test.
+    """
+    limit, free, slope = bandwise[0], bandwise[1], bandwise[2]
+    one, total, count = np.float32(1), np.float32(0), np.float32(1e-6)
+    for b in range(len(w)):
+        variance = max(one + slope[b] * fit[b], LEAST_VARIANCE)
+        sizes[b] = abs(w[b] - fit[b]) * (free[b] + trust[b] * (one - free[b])) / np.sqrt(free[b] * variance)
+        total += trust[b] * sizes[b]
+        count += trust[b]
+    narrowing = one / max(one, np.float32(1.2) * total / count) ** 2
+    change = np.float32(0)
+    for b in range(len(w)):
+        # exp(t) as (1 + t / 16) ** 16, which vectorises
+        odds = min(
+            max(one + (sizes[b] * sizes[b] * narrowing - limit[b]) * np.float32(1 / 32), np.float32(0.1)), 4 * one
+        )
+        for _ in range(4):
+            odds *= odds
+        updated = present[b] / (one + odds)
+        sizes[b] = abs(updated - trust[b])
+        trust[b] = updated
+    for b in range(len(w)):
+        change = max(change, sizes[b])
+    return float(change)
+
+
+@kernel
+def around_outliers(
+    pixels: Integers,
+    whitened: Floats,
+    fit: Floats,
+    doubt: Integers,
+    coefficients: Floats,
+    lost: Floats,
+    basis: Floats,
+    precision: Floats,
+    bandwise: Floats,
+) -> None:
+    """Alternate between weighing the samples of each pixel and fitting it."""
+    bands, rank = basis.shape
+    spectra = np.ascontiguousarray(basis.T)
+    w, f, present = np.empty(bands, np.float32), np.empty(bands, np.float32), np.empty(bands, np.float32)
+    trust, scratch = np.empty(bands, np.float32), np.empty(bands, np.float32)
+    doubted, doubts = np.empty(bands, np.uintp), np.empty(bands)
+    z, right, work = np.empty(rank), np.empty(rank), np.empty((3, rank))
+    for pixel in pixels:
+        for b in range(bands):
+            w[b], f[b], present[b] = whitened[b, pixel], fit[b, pixel], doubt[b, pixel] == 0
+            trust[b] = present[b]
+        for k in range(rank):
+            z[k] = coefficients[k, pixel]
+        for _ in range(_ROUNDS):
+            change, count = _reweigh(w, f, present, trust, bandwise, scratch), 0
+            for b in range(bands):
+                doubted[count], doubts[count] = b, 1 - trust[b]
+                count += trust[b] < 0.95
+                scratch[b] = w[b] * trust[b] if trust[b] < 0.95 else w[b]
+            for k in range(rank):
+                total = np.float32(0)
+                for b in range(bands):
+                    total += spectra[k, b] * scratch[b]
+                right[k] = total
+            _solve(z, right, basis, precision, doubted[:count], doubts, work)
+            f[:] = 0
+            for k in range(rank):
+                amount = np.float32(z[k])
+                for b in range(bands):
+                    f[b] += amount * spectra[k, b]
+            if change < 0.2:
+                break
+        _record_loss(lost, pixel, basis, doubted[:count], doubts, right)
+        for k in range(rank):
+            coefficients[k, pixel] = z[k]
+        for b in range(bands):
+            fit[b, pixel] = f[b]
+        for index in range(count):
+            if present[doubted[index]]:
+                doubt[doubted[index], pixel] = np.uint8(doubts[index] * (MISSING - 1) + 0.5)

@@ -1,0 +1,105 @@
+"""The counts and extremes that need every line. They merge exactly, so no chunking can change them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import binary_opening
+
+from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.gaps import is_value, live_pixels
+
+CELL = 32  # side of the squares in which live pixels are counted, and of the windows of the sample
+_SHORTEST_DEAD_RUN = 8
+_WIDEST_DEAD_GAP = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """What the rows, or the columns, of a block hold."""
+
+    low: Floats  # (band, line)
+    high: Floats
+    live: Integers  # pixels with a spectrum
+    blank: Integers  # pixels with one value in every band
+
+    @classmethod
+    def merged(cls, parts: Sequence["Lines"]) -> "Lines":
+        """Of blocks that cover the same lines."""
+        low, high = np.min([part.low for part in parts], 0), np.max([part.high for part in parts], 0)
+        return cls(low, high, np.sum([part.live for part in parts], 0), np.sum([part.blank for part in parts], 0))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Lines"]) -> "Lines":
+        """Of blocks that follow each other."""
+        return cls(*(np.concatenate([vars(part)[name] for part in parts], -1) for name in vars(parts[0])))
+
+    def dead(self, active: Mask) -> Mask:
+        """(active band, line): detector elements that never vary."""
+        judged = self.live >= _SHORTEST_DEAD_RUN
+        still = (self.low[active] >= self.high[active]) & judged
+        # Where most bands of a line, or most lines of a band, stand still, it is the scene that is flat.
+        dead = still & (still.mean(0) <= 0.5) & (still.sum(1, keepdims=True) <= 0.5 * judged.sum())
+        lost = (self.live == 0) & (self.blank >= _SHORTEST_DEAD_RUN)
+        border = binary_opening(np.pad(lost, _WIDEST_DEAD_GAP, constant_values=True), np.ones(_WIDEST_DEAD_GAP + 1))
+        return dead | (lost & ~border[_WIDEST_DEAD_GAP:-_WIDEST_DEAD_GAP])
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    rows: Lines
+    columns: Lines
+    cells: Integers  # live pixels in each CELL x CELL square
+
+    @classmethod
+    def of(cls, block: Floats, good: Mask) -> "Census":
+        bands, height, width = block.shape
+        live = live_pixels(block, np.flatnonzero(good))
+        rows, columns = np.empty((2, bands, height), np.float32), np.empty((2, bands, width), np.float32)
+        _extremes(block, live, rows, columns)
+        blank = ~live & np.isfinite(block[np.flatnonzero(good)[[0, good.sum() // 2, -1]]]).any(0)
+        cells = np.add.reduceat(live, np.arange(0, height, CELL), 0, np.int32)
+        return cls(
+            Lines(rows[0], rows[1], live.sum(1), blank.sum(1)),
+            Lines(columns[0], columns[1], live.sum(0), blank.sum(0)),
+            np.add.reduceat(cells, np.arange(0, width, CELL), 1),
+        )
+
+    @classmethod
+    def side_by_side(cls, *parts: "Census") -> "Census":
+        rows, columns = Lines.merged([part.rows for part in parts]), Lines.joined([part.columns for part in parts])
+        return cls(rows, columns, np.hstack([part.cells for part in parts]))
+
+    @classmethod
+    def stacked(cls, *parts: "Census") -> "Census":
+        return cls.side_by_side(*(part.transposed() for part in parts)).transposed()
+
+    def transposed(self) -> "Census":
+        return Census(self.columns, self.rows, self.cells.T)
+
+    def varying_bands(self) -> Mask:
+        return self.columns.low.min(1) < self.columns.high.max(1)
+
+
+@kernel
+def _extremes(block: Floats, live: Mask, rows: Floats, columns: Floats) -> None:
+    bands, height, width = block.shape
+    top = np.float32(np.inf)
+    columns[0], columns[1] = top, -top
+    for band in range(bands):
+        low, high = columns[0, band], columns[1, band]
+        for y in range(height):
+            line, alive = block[band, y], live[y]
+            for x in range(width):
+                valid = alive[x] & is_value(line[x])
+                low[x] = line[x] if valid & (line[x] < low[x]) else low[x]
+                high[x] = line[x] if valid & (line[x] > high[x]) else high[x]
+            # Of a row it only matters whether it varies, so the first difference ends the search.
+            least, most = top, -top
+            for x in range(width):
+                if alive[x] and is_value(line[x]):
+                    least, most = min(least, line[x]), max(most, line[x])
+                    if least < most:
+                        break
+            rows[0, band, y], rows[1, band, y] = least, most

@@ -1,0 +1,178 @@
+"""A gain and an offset for every detector element, from a lane whose columns are the elements.
+
+What the subspace cannot explain is regressed on the signal, element by element. The part of a stripe that looks like a
+spectrum of the scene shows only against the neighbouring columns, and is taken from there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_banded
+
+from hsiscale._arrays import Floats, Integers
+from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.subspace import Projection, Subspace, project
+from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
+
+_PRIOR_ROUNDS = 8
+_ROWS_PER_INDEPENDENT_STEP = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """observed = gain * true + offset, both (band, element)."""
+
+    gain: Floats
+    offset: Floats
+
+    @classmethod
+    def flawless(cls, bands: int, elements: int) -> "Detector":
+        return cls(np.ones((bands, elements)), np.zeros((bands, elements)))
+
+    def project(self, lane: Floats, model: Subspace) -> Projection:
+        return project(lane, model, self.gain[:, None], self.offset[:, None])
+
+
+def fit_detector(lane: Floats, model: Subspace, rounds: int) -> Detector:
+    detector = Detector.flawless(len(lane), lane.shape[2])
+    for _ in range(rounds):
+        detector = refined(detector, model, detector.project(lane, model))
+    return detector
+
+
+def refined(detector: Detector, model: Subspace, projection: Projection) -> Detector:
+    """One round. In noise units an element's error is level + slope * (signal - its column's mean signal)."""
+    sums = _column_sums(projection.whitened, projection.fit, projection.doubt, model.variance_slope)
+    present, trusted, plain_residual, weight = sums[0], sums[1], sums[2], np.maximum(sums[3], 1e-9)
+    signal, square, residual, product = sums[4:] / weight
+    spread = np.maximum(square - signal**2, 1e-9)
+    slope_step = (product - residual * signal) / spread
+    # A stripe so strong that its samples passed for outliers shows only in their plain mean.
+    hidden = trusted < 0.5 * present
+    level_step = np.where(hidden, plain_residual / np.maximum(present, 1), residual)
+    level_error = 1 / np.where(hidden, np.maximum(present, 1), weight)
+
+    mean, noise, basis = model.mean[:, None], model.noise[:, None], model.basis
+    slope = detector.gain - 1
+    level = (detector.offset + slope * mean) / noise + slope * signal
+    slope, _ = _shrunk(slope + np.where(hidden, 0, slope_step) * detector.gain, 1 / (weight * spread))
+    seen = level + level_step * detector.gain
+    seen -= np.median(seen, axis=1, keepdims=True)
+    seen -= _scene_part(seen - basis @ (basis.T @ seen), level_error)
+    updated, freedom = _shrunk(seen, level_error)
+
+    so_far = basis.T @ level
+    inside = _inside_subspace(projection.coefficients, projection.lost, so_far, (basis**2).T @ freedom)
+    updated += _lifted(inside - basis.T @ updated, basis, freedom)
+    slope = np.clip(slope - _mean_where(slope, present > 0), -0.75, 3)
+    updated -= _mean_where(updated, present > 0)
+    return Detector(1 + slope, (updated - slope * signal) * noise - slope * mean)
+
+
+def _mean_where(values: Floats, known: np.ndarray) -> Floats:
+    return np.where(known, (values * known).sum(1, keepdims=True) / np.maximum(known.sum(1, keepdims=True), 1), values)
+
+
+def _shrunk(estimate: Floats, error: Floats) -> tuple[Floats, Floats]:
+    """The posterior mean when some share of each band's elements is off, normally distributed, and the rest is clean.
+
+    Also the prior variance of each element, given whether it seems to be off.
+    """
+    known = error < 1e6
+    count = np.maximum(known.sum(1, keepdims=True), 1)
+    share = np.full((len(estimate), 1), 0.5)
+    variance = np.maximum(2 * ((estimate**2 - error) * known).sum(1, keepdims=True) / count, 1e-12)
+    for _ in range(_PRIOR_ROUNDS):
+        kept = variance / (variance + error)
+        evidence = 0.5 * (estimate**2 * kept / error - np.log1p(variance / error))
+        off = known / (1 + (1 - share) / share * np.exp(-np.clip(evidence, -50, 50)))
+        total = off.sum(1, keepdims=True) + 1e-9
+        share = np.clip(total / count, 1e-3, 0.99)
+        variance = (off * kept * (kept * estimate**2 + error)).sum(1, keepdims=True) / total + 1e-12
+    return off * kept * estimate, off * variance
+
+
+def _scene_part(levels: Floats, error: Floats) -> Floats:
+    """Patterns that many bands share and that are narrow or smooth across the columns: roads and edges."""
+    scale = np.sqrt((levels**2).mean(1, keepdims=True) + 0.1 * np.median(error, axis=1, keepdims=True))
+    spectra, sizes, profiles = np.linalg.svd(levels / scale, full_matrices=False)
+    strong = sizes > 1.15 * (np.sqrt(len(levels)) + np.sqrt(levels.shape[1]))
+    narrow = (profiles**4).sum(1) * levels.shape[1] > 6  # the kurtosis; a Gaussian's is 3
+    smooth = (profiles[:, 1:] * profiles[:, :-1]).sum(1) > 0.4
+    scene = strong & (narrow | smooth)
+    return scale * ((spectra[:, scene] * sizes[scene]) @ profiles[scene])
+
+
+def _inside_subspace(coefficients: Floats, lost: Floats, corrected: Floats, prior: Floats) -> Floats:
+    """(component, element): the offsets that best explain the steps between columns, where the scene is flat."""
+    rank, _, elements = coefficients.shape
+    if elements < 2:
+        return np.zeros((rank, elements))
+    steps, weights = _flat_steps(coefficients, lost)
+    steps = steps + np.diff(corrected)
+    weights = weights / _ROWS_PER_INDEPENDENT_STEP
+    # A step far beyond what two stripes could make is an edge in the scene.
+    surprise = steps**2 / (prior[:, 1:] + prior[:, :-1] + 1 / np.maximum(weights, 1e-9))
+    weights /= np.maximum(np.maximum(surprise.max(0) / 9, surprise.mean(0) / 2), 1) ** 4
+    before, after = np.pad(weights, ((0, 0), (1, 0))), np.pad(weights, ((0, 0), (0, 1)))
+    diagonals = np.array([-before, before + after + 1 / np.maximum(prior, 1e-12), -after]).reshape(3, -1)
+    pull = -np.diff(np.pad(weights * steps, ((0, 0), (1, 1))))
+    return solve_banded((1, 1), diagonals, pull.ravel()).reshape(rank, elements)
+
+
+def _lifted(change: Floats, basis: Floats, freedom: Floats) -> Floats:
+    """The change in the bands for a change in the components, spared on the elements that seem clean."""
+    return (basis @ change) * np.minimum(freedom / (0.1 * freedom.mean() + 1e-12), 1)
+
+
+@kernel
+def _flat_steps(coefficients: Floats, lost: Floats) -> tuple[Floats, Floats]:
+    """The mean step from each column to the next, weighted by how little the scene varies down both."""
+    rank, rows, elements = coefficients.shape
+    steps, weights = np.zeros((rank, elements - 1)), np.zeros((rank, elements - 1))
+    for k in range(rank):
+        for y in range(rows):
+            here, above, below = (
+                coefficients[k, y],
+                coefficients[k, max(y - 1, 0)],
+                coefficients[k, min(y + 1, rows - 1)],
+            )
+            gone = lost[k, y]
+            for x in range(elements - 1):
+                change = 0.0
+                for i in (x, x + 1):
+                    change += (here[i] - above[i]) ** 2 + (here[i] - below[i]) ** 2
+                weight = 1 / (1.5 + 0.25 * change) if gone[x] + gone[x + 1] < 0.9 else 0.0
+                steps[k, x] += weight * (here[x + 1] - here[x])
+                weights[k, x] += weight
+    return steps / np.maximum(weights, 1e-12), weights
+
+
+@kernel
+def _column_sums(whitened: Floats, fit: Floats, doubt: Integers, variance_slope: Floats) -> Floats:
+    bands, rows, elements = whitened.shape
+    sums = np.zeros((8, bands, elements))
+    one, full = np.float32(1), np.float32(MISSING - 1)
+    weights = np.empty(elements, np.float32)
+    for band in range(bands):
+        present, trusted, plain, weight = sums[0, band], sums[1, band], sums[2, band], sums[3, band]
+        signal, square, residual, product = sums[4, band], sums[5, band], sums[6, band], sums[7, band]
+        slope = variance_slope[band]
+        for y in range(rows):
+            w, f, d = whitened[band, y], fit[band, y], doubt[band, y]
+            for x in range(elements):
+                weights[x] = one - min(np.float32(d[x]), full) / full
+            for x in range(elements):
+                present[x] += one if d[x] != MISSING else 0 * one
+                plain[x] += w[x] - f[x] if d[x] != MISSING else 0 * one
+            for x in range(elements):
+                trusted[x] += weights[x]
+                weights[x] /= max(one + slope * f[x], LEAST_VARIANCE)
+            for x in range(elements):
+                weight[x] += weights[x]
+                signal[x] += np.float64(weights[x]) * f[x]
+                square[x] += np.float64(weights[x]) * f[x] * f[x]
+            for x in range(elements):
+                residual[x] += weights[x] * (w[x] - f[x])
+                product[x] += np.float64(weights[x] * (w[x] - f[x])) * f[x]
+    return sums

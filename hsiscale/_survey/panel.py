@@ -1,0 +1,114 @@
+"""Fits the spectral model to the panel, the sample's windows laid out as one image with stripes along its columns."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.subspace import Subspace, fill_doubted
+from hsiscale._numerics.weighted_fit import MISSING
+from hsiscale._survey.detector import Detector, refined
+from hsiscale._survey.impulses import impulse_values, quantiles, thinned, without_gross_outliers
+from hsiscale._survey.spectral import covariance, regression_filter, signal_subspace, with_measured_noise
+from hsiscale._survey.stripes import without_line_means
+
+_MOST_ROUNDS = 8
+_FEWEST_ROUNDS = 3
+_FINEST_NOISE = 3e-5  # of a band's range: float32 resolves no less
+
+
+@dataclass(frozen=True, eq=False)
+class PanelFit:
+    model: Subspace
+    low: Floats
+    high: Floats
+    impulse_rate: Floats
+    roughness: Floats
+    clean: Floats  # the panel on the subspace, without stripes and outliers
+
+
+def fit_panel(panel: Floats, striped: bool) -> PanelFit:
+    """Alternates between the model and the robust fit to it. The rank grows as the noise estimate falls."""
+    bands, _, columns = panel.shape
+    known = np.isfinite(panel)
+    live = known.any(0)
+    impulses = impulse_values(panel)
+    is_impulse = (panel == impulses[:, :1, None]) | (panel == impulses[:, 1:, None])
+    impulse_rate = is_impulse.sum((1, 2)) / known.sum((1, 2))
+    model = _first_model(np.where(is_impulse, np.float32(np.nan), panel), live, striped, impulses)
+    del is_impulse, known
+
+    detector = Detector.flawless(bands, columns)
+    for finished in range(1, _MOST_ROUNDS + 1):
+        projection = detector.project(panel, model)
+        if striped:
+            detector = refined(detector, model, projection)
+            del projection
+            projection = detector.project(panel, model)
+        measured = with_measured_noise(model, projection)
+        measured = replace(measured, noise=_plausible(measured.noise, model.mean, model.span))
+        settled = np.mean(np.abs(np.log(measured.noise / model.noise))) < 0.015
+        if finished == _MOST_ROUNDS or (settled and finished >= _FEWEST_ROUNDS):
+            break
+        filled = projection.whitened
+        fill_doubted(filled, projection.fit, projection.doubt)
+        unseen = (projection.doubt.sum((1, 2)) / MISSING - (~live).sum()) / live.sum()
+        del projection
+        shift = (filled.sum((1, 2), dtype=np.float64) / live.sum()).astype(np.float32)
+        np.subtract(filled, shift[:, None, None], out=filled, where=live)
+        basis, eigenvalues = signal_subspace(filled, live, unseen, model.noise / measured.noise)
+        del filled
+        model = replace(measured, mean=model.mean + shift * model.noise, basis=basis, eigenvalues=eigenvalues)
+
+    clean = projection.fit
+    clean *= model.noise.astype(np.float32)[:, None, None]
+    clean += model.mean.astype(np.float32)[:, None, None]
+    clean[:, ~live] = np.nan
+    low, high = quantiles(thinned(clean), [0.0005, 0.9995])
+    roughness = _roughness(projection.coefficients, model.eigenvalues, live)
+    return PanelFit(model, low, np.maximum(high, low + model.noise), impulse_rate, roughness, clean)
+
+
+def _first_model(panel: Floats, live: Mask, striped: bool, impulses: Floats) -> Subspace:
+    bands, count = len(panel), int(live.sum())
+    filled = without_gross_outliers(panel)
+    low, high = quantiles(thinned(filled[:, live][:, None]), [0.0005, 0.9995])
+    mean = filled.mean((1, 2), where=live, dtype=np.float64)
+    filled -= mean.astype(np.float32)[:, None, None]
+    filled *= live
+    if striped:  # or the subspace would take the stripes for spectra
+        without_line_means(filled, live[None], 1)
+    texture = _finest_detail(filled, live) if bands < 16 else filled.reshape(bands, -1)
+    _, noise = regression_filter(covariance(texture, count), count)
+    span = np.maximum(high - low, noise)
+    noise = _plausible(noise, mean, span)
+    basis, eigenvalues = signal_subspace(filled, live, np.zeros(bands), 1 / noise)
+    return Subspace(mean, noise, np.zeros(bands), basis, eigenvalues, span, np.full(bands, 0.01), impulses)
+
+
+def _finest_detail(cube: Floats, live: Mask) -> Floats:
+    """Differences with the noise of single pixels and little of the scene, for when too few bands predict each other."""
+    detail, valid = cube, live
+    for axis in (1, 2):
+        if cube.shape[axis] > 1:
+            detail = np.diff(detail, axis=axis) / np.sqrt(2)
+            valid = np.delete(valid, 0, axis - 1) & np.delete(valid, -1, axis - 1)
+    return detail[:, valid] * np.sqrt(live.sum() / valid.sum()) if valid.any() else cube[:, live]
+
+
+def _plausible(noise: Floats, mean: Floats, span: Floats) -> Floats:
+    """A band that repeats or interpolates others seems free of noise. Hold it near its neighbours' level."""
+    absolute, relative = (median_filter(level, 9, mode="mirror") for level in (noise, noise / span))
+    floor = np.maximum(
+        0.25 * np.minimum(absolute, relative * span), _FINEST_NOISE * np.maximum(span, np.abs(mean) / 10)
+    )
+    return np.maximum(noise, floor)
+
+
+def _roughness(coefficients: Floats, eigenvalues: Floats, live: Mask) -> Floats:
+    images = coefficients * (1 + 1 / eigenvalues)[:, None, None]
+    down = np.diff(images, axis=1)[:, live[1:] & live[:-1]]
+    across = np.diff(images, axis=2)[:, live[:, 1:] & live[:, :-1]]
+    steps = np.concatenate([down, across], 1)
+    return np.sqrt(np.maximum((steps**2).sum(1) / max(steps.shape[1], 1) - 2, 0.02))

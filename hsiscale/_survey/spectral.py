@@ -1,0 +1,118 @@
+"""The steps that learn the spectral model from a sample: noise, subspace and outlier rates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.subspace import Projection, Subspace
+from hsiscale._numerics.weighted_fit import MISSING
+
+_LARGEST_RANK = 96
+_EDGE_MARGIN = 1.1
+_FAINTEST = 0.02  # signal variance of a component, in noise units
+_CHUNK = 4096
+
+
+def covariance(pixels: Floats, count: float) -> Floats:
+    """Of centred (band, pixel) data, accumulated in float64: in float32 a bright scene's rounding buries its noise."""
+    total = np.zeros((len(pixels), len(pixels)))
+    for start in range(0, pixels.shape[1], _CHUNK):
+        chunk = pixels[:, start : start + _CHUNK].astype(np.float64)
+        total += chunk @ chunk.T
+    return total / count
+
+
+def regression_filter(moments: Floats, count: int) -> tuple[Floats, Floats]:
+    """The matrix that takes from each band what the others predict, and the deviation of what is left.
+
+    With few pixels a band is regressed on its neighbours only.
+    """
+    bands = len(moments)
+    residual_of, variance = np.zeros((bands, bands)), np.empty(bands)
+    for group in np.array_split(np.arange(bands), min(-(-4 * bands // max(count, 1)), bands)):
+        block = moments[np.ix_(group, group)]
+        scale = np.sqrt(np.maximum(np.diag(block), 1e-30))
+        inverse = np.linalg.inv(block / np.outer(scale, scale) + 1e-10 * np.eye(len(group))) / np.outer(scale, scale)
+        residual_of[np.ix_(group, group)] = inverse / np.diag(inverse)[:, None]
+        variance[group] = count / max(count - len(group), 1) / np.diag(inverse)
+    return residual_of, np.sqrt(variance)
+
+
+def signal_subspace(whitened: Floats, live: Mask, unseen: Floats, rescale: Floats) -> tuple[Floats, Floats]:
+    """The basis and eigenvalues of whatever stands above the Marchenko-Pastur edge.
+
+    `whitened` is centred, zero outside `live`, and to be multiplied by `rescale`. `unseen` is the share of each band's
+    noise that filling took away. Faint components are mostly smooth, so the directions come from the mean of the
+    pixels' covariance and that of 4 x 4 averages, in which they stand out 16 times as far.
+    """
+    bands, count = len(whitened), int(live.sum())
+    outer = np.outer(rescale, rescale)
+    plain = covariance(whitened.reshape(bands, -1), count) * outer + np.diag(unseen)
+    mixed, independent = plain, float(count)
+    pooled = _pooled(live[None].astype(np.float32)).sum()
+    if pooled > 16 * bands:
+        smooth = covariance(_pooled(whitened).reshape(bands, -1), pooled) * outer + np.diag(unseen)
+        mixed, independent = (plain + smooth) / 2, count / 3
+    values, vectors = np.linalg.eigh(mixed)
+    rank = max(_above_edge(values, independent), _above_edge(np.linalg.eigvalsh(plain), count))
+    if bands < 16:  # too few to tell noise by its rank; the spatial step does the work
+        rank = bands
+    span = vectors[:, ::-1][:, : np.clip(rank, 1, _LARGEST_RANK)]
+    values, turn = np.linalg.eigh(span.T @ plain @ span)
+    return span @ turn[:, ::-1], np.maximum(values[::-1] - 1, _FAINTEST)
+
+
+def _above_edge(values: Floats, count: float) -> int:
+    # Noise that neighbours share, as after resampling, lifts the whole bulk.
+    bulk = max(1.0, float(np.median(values)))
+    return int((values > _EDGE_MARGIN * bulk * (1 + np.sqrt(len(values) / count)) ** 2).sum())
+
+
+def _pooled(cube: Floats) -> Floats:
+    """Sums over 4 x 4 windows, two pixels apart."""
+    for _ in range(2):
+        pairs = cube[:, 0:-1:2] + cube[:, 1::2]
+        cube = (pairs[:, :-1] + pairs[:, 1:]).swapaxes(1, 2)
+    return cube
+
+
+def with_measured_noise(model: Subspace, projection: Projection) -> Subspace:
+    """The model with the noise, its dependence on signal and the outlier rates that the residuals show."""
+    flat = (len(model.mean), -1)
+    sums = _residual_sums(*(a.reshape(flat) for a in (projection.whitened, projection.fit, projection.doubt)))
+    present, trusted = np.maximum(sums[0], 1), np.maximum(sums[1], 1e-9)
+    signal, signal_square, energy, energy_by_signal = sums[2:] / trusted
+    # The basis was fitted to these same pixels.
+    freedom = (1 - model.leverage) * np.maximum(1 - (model.basis.shape[1] + 1) / trusted, 0.25)
+    spread = np.maximum(signal_square - signal**2, 1e-9)
+    slope = (energy_by_signal - energy * signal) / spread
+    error = 2 * energy**2 / (trusted * spread)
+    slope = np.maximum(slope, 0) * np.maximum(1 - 9 * error / np.maximum(slope**2, 1e-30), 0)
+    return replace(
+        model,
+        noise=model.noise * np.sqrt(energy / freedom),
+        photon=model.noise * slope / freedom,
+        outlier_rate=np.clip(1 - trusted / present, 0, 0.5),
+    )
+
+
+@kernel
+def _residual_sums(whitened: Floats, fit: Floats, doubt: Integers) -> Floats:
+    bands, pixels = whitened.shape
+    sums = np.empty((6, bands))
+    for band in range(bands):
+        w, f, d = whitened[band], fit[band], doubt[band]
+        present = trusted = signal = square = energy = mixed = 0.0
+        for i in range(pixels):
+            trust = 1 - min(d[i], MISSING - 1) / (MISSING - 1)
+            residual = trust * (w[i] - f[i]) * (w[i] - f[i])
+            present += 1.0 if d[i] != MISSING else 0.0
+            trusted += trust
+            signal += trust * f[i]
+            square += trust * f[i] * f[i]
+            energy += residual
+            mixed += residual * f[i]
+        sums[:, band] = present, trusted, signal, square, energy, mixed
+    return sums
