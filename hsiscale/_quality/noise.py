@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import Self
 
 import numpy as np
 
@@ -14,37 +13,35 @@ _LARGEST_STRIPE = 0.25
 
 
 @dataclass(frozen=True)
-class Levels:
-    """Each band's minimum, its range, and its root mean square above the minimum as a fraction of that range."""
+class Scale:
+    """Each band's minimum, range and root mean square. A band with no range gets no noise."""
 
     low: Floats
     span: Floats
     signal: Floats
 
-    @classmethod
-    def unit(cls, clean: Floats) -> Self:
-        signal = np.sqrt(np.nanmean(np.square(clean, dtype=np.float64), axis=(1, 2)))
-        return cls(np.zeros(len(clean)), np.ones(len(clean)), signal)
-
 
 def degrade(clean: Floats, case: str, seed: int = 0) -> Floats:
     """A noisy float32 copy of a cube (band, y, x) whose values lie between 0 and 1."""
     bands, rows, columns = clean.shape
-    return Noise(noise_case(case), (bands, rows, columns), Levels.unit(clean), seed).added_to(clean)
+    signal = np.sqrt(np.nanmean(np.square(clean, dtype=np.float64), axis=(1, 2)))
+    scale = Scale(np.zeros(bands), np.ones(bands), signal)
+    return Noise(noise_case(case), (bands, rows, columns), scale, seed).added_to(clean)
 
 
 class Noise:
     """One draw of a case's band levels and detector faults, for a scene of the given shape."""
 
     def __init__(
-        self, case: NoiseCase, shape: tuple[int, int, int], levels: Levels, seed: int, wavelengths: Floats | None = None
+        self, case: NoiseCase, shape: tuple[int, int, int], scale: Scale, seed: int, wavelengths: Floats | None = None
     ) -> None:
         bands, rows, columns = shape
         random = np.random.default_rng([seed, 0])
         dimming = _dimming(wavelengths) if case.atmosphere and wavelengths is not None else np.ones(bands)
+        signal = scale.signal / np.where(scale.span > 0, scale.span, np.inf)
         self.seed = seed
-        self.low, self.span = _per_band(levels.low), _per_band(levels.span)
-        self.variance = _per_band(_deviations(case, levels.signal, random) ** 2 * dimming)
+        self.low, self.span = _per_band(np.where(scale.span > 0, scale.low, 0)), _per_band(scale.span)
+        self.variance = _per_band(_deviations(case, signal, random) ** 2 * dimming)
         self.photon_variance = _per_band(case.photon**2 * dimming)
         self.impulses = _per_band(random.uniform(*case.impulses, bands))
         self.gain = 1 + case.gain * random.standard_normal((bands, columns), np.float32)

@@ -1,0 +1,67 @@
+"""What a restored cube says of its own making. Any of it may be absent."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hsiscale._cube.canonical import DIMS, source_of
+from hsiscale._formats.zarr_input import EXTRAS_GROUP, quiet_zarr
+from hsiscale._graph.restoration import restoration_of
+
+_PER_BAND = ("noise", "gain", "offset", "dead")
+_PER_PIXEL = ("removed", "replaced")
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    provenance: dict[str, Any] = field(default_factory=dict)
+    per_band: dict[str, np.ndarray] = field(default_factory=dict)
+    elements: str = "column"  # or "row": what the detector's elements are
+    per_pixel: xr.DataArray | None = None  # lazy: how much was removed, and how many samples were replaced
+
+
+def records_of(after: xr.DataArray) -> Records:
+    """A cube that was cut or changed after its restoration keeps the provenance, but nothing tied to its pixels."""
+    if restoration := restoration_of(after):
+        if after.shape != restoration.source.shape:
+            return Records(_untied(restoration.provenance))
+        return _with_extras(restoration.provenance, xr.Dataset(restoration.solver.records()))
+    provenance = _as_mapping(after.attrs.get("provenance"))
+    if source_of(after) is None:
+        return Records(_untied(provenance))
+    if "method" not in provenance or "Zarr" not in after.encoding.get("source_format", ""):
+        return Records(provenance)
+    try:
+        with quiet_zarr():
+            path = after.encoding["source"]
+            groups = [xr.open_zarr(store, consolidated=False) for store in (path, f"{path}/{EXTRAS_GROUP}")]
+    except (OSError, KeyError):  # a store without records, or one that needs credentials
+        return Records(provenance)
+    if groups[0]["cube"].shape != after.shape:
+        return Records(_untied(provenance))
+    return _with_extras(provenance, xr.Dataset({name: v.variable for group in groups for name, v in group.items()}))
+
+
+def _with_extras(provenance: dict[str, Any], extras: xr.Dataset) -> Records:
+    per_band = {name: extras[name].to_numpy() for name in _PER_BAND if name in extras}
+    elements = "row" if "dead" in extras and "y" in extras["dead"].dims else "column"
+    per_pixel = None
+    if all(name in extras for name in _PER_PIXEL):
+        per_pixel = xr.concat([extras[name].astype(np.float32) for name in _PER_PIXEL], "band").transpose(*DIMS)
+    return Records(provenance, per_band, elements, per_pixel)
+
+
+def _untied(provenance: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in provenance.items() if key not in ("step", "reading")}
+
+
+def _as_mapping(value: Any) -> dict[str, Any]:
+    """Formats other than Zarr hold the provenance as JSON text."""
+    try:
+        value = json.loads(value) if isinstance(value, str) else value
+    except json.JSONDecodeError:
+        return {}
+    return value if isinstance(value, dict) else {}
