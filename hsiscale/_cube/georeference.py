@@ -61,7 +61,8 @@ def transform_in(attrs: Mapping[Any, Any]) -> Affine | None:
     terms = attrs.get("GeoTransform", attrs.get("geotransform"))
     if terms is None:
         return None
-    return Affine.from_gdal(*map(float, terms.replace(",", " ").split() if isinstance(terms, str) else terms))
+    transform = Affine.from_gdal(*map(float, terms.replace(",", " ").split() if isinstance(terms, str) else terms))
+    return None if transform.is_identity else transform  # GDAL's way to say that there is none
 
 
 def grid_mapping_name(cube: xr.DataArray) -> Hashable | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 from affine import Affine
+from numpy.typing import ArrayLike
 from rasterio.crs import CRS
 
 from hsiscale._arrays import Floats, Integers, Source
@@ -70,7 +71,7 @@ class OrthoSource:
             band[targets] = plane.take(origins)
 
 
-def span(flags: np.ndarray) -> slice:
+def span(flags: ArrayLike) -> slice:
     """From the first true flag to the last."""
     where = np.flatnonzero(flags)
     return slice(int(where[0]), int(where[-1]) + 1)

@@ -50,21 +50,22 @@ def add_metadata(product: Product, image: Path, metadata: Path) -> None:
     except ElementTree.ParseError as error:
         raise HsiscaleError(f"{metadata.name} is not valid XML ({error}); copy it again") from None
     bands = root.findall("{*}specific/{*}bandCharacterisation/{*}bandID")
-    count, name = product.array.shape[0], image.name.upper()
-    if "IMAGE_VNIR" in name or "IMAGE_SWIR" in name:
-        bands = bands[:count] if "IMAGE_VNIR" in name else bands[-count:]
+    count = product.array.shape[0]
+    detector = next((name for name in ("VNIR", "SWIR") if f"IMAGE_{name}" in image.name.upper()), None)
+    if detector:
+        bands = bands[:count] if detector == "VNIR" else bands[-count:]
     check_length(f"{metadata.name} band", len(bands), count)
     table = np.array([[_value(band, field) for field in _BAND_FIELDS] for band in bands])
     product.wavelengths, product.fwhm, product.gain, product.offset = table.T.copy()
     statistics = root.findall("{*}product/{*}bandStatistics/{*}bandID")
-    means = {band.get("number"): band.findtext("{*}meanReflectance") or band.findtext("{*}mean") for band in statistics}
+    means = {band.get("number"): band.findtext("{*}mean") for band in statistics}
     good = np.array([float(means.get(band.get("number")) or 0) != _NO_DATA_MEAN for band in bands])
     product.good_bands = good if product.good_bands is None else good & product.good_bands
     background = root.findtext("{*}specific/{*}backgroundValue")
     usual = -32768 if product.array.dtype.kind == "i" else 0
     product.fills = product.fills or (float(background or usual),)
     product.kind, product.stamp = f"EnMAP {product.kind}", (product.stamp, file_stamp(metadata))
-    if "IMAGE_VNIR" in name or "IMAGE_SWIR" in name:
+    if detector:
         product.attrs["geometry"] = "sensor"
 
 

@@ -79,7 +79,8 @@ def is_envi(text: str) -> bool:
 
 
 def parse(text: str) -> Header:
-    header, swallowed = Header(), {}
+    header = Header()
+    swallowed: dict[str, str] = {}
     lines, position = text.split("\n"), 0
     while position < len(lines):
         line = lines[position].strip()

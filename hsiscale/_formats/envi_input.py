@@ -26,6 +26,8 @@ KEPT_FIELDS = "envi_fields"  # the attribute that carries the rest of the header
 def header_of(data: Path) -> Path | None:
     """`scene.img.hdr` or `scene.hdr`, in any letter case."""
     found = _siblings(data, {f"{data.name}.hdr", f"{data.stem}.hdr"})
+    if data.suffix.lower() not in DATA_SUFFIXES:  # scene.png is not the data of scene.hdr if scene.img is there
+        found = [header for header in found if header.stem == data.name or not data_files(header)]
     if len(found) < 2:
         return next(iter(found), None)
     # scene.hdr may be there for another file, such as scene or scene.dat.
@@ -40,17 +42,20 @@ def read_envi(header_path: Path, data: Path | None = None) -> Product:
     header = read_header(header_path)
     bands, rows, columns = header.integer("bands"), header.integer("lines"), header.integer("samples")
     check_dimensions(bands, rows, columns)
+    if header.text("file type").lower() == "tiff":
+        raise HsiscaleError("this header only annotates a TIFF; give the TIFF's path")
     dtype = _dtype(header)
     crs, transform = read_map(header)
     wavelengths, fwhm, good = band_lists(header, bands)
     gain, offset = _scaling(header, bands)
     fill = header.scalar("data ignore value")
 
-    data = data or _data_of(header_path)
+    start = header.integer("header offset", 0)
+    data = data or _data_of(header_path, start + bands * rows * columns * dtype.itemsize)
     interleave = _interleave(header, data, bands)
     axes = INTERLEAVES[interleave]
     shape = tuple((bands, rows, columns)[axes.index(axis)] for axis in range(3))
-    array = RawArray(data, header.integer("header offset", 0), shape, dtype)
+    array = RawArray(data, start, shape, dtype)
     array.check_size()
     if (size := data.stat().st_size) > array.end:
         message = f"{data.name} has {size:,} bytes and its header describes only {array.end:,}; the rest is ignored"
@@ -68,6 +73,8 @@ def read_envi(header_path: Path, data: Path | None = None) -> Product:
         crs=crs,
         transform=transform,
         attrs=_attrs(header),
+        ours="hsiscale format" in header,
+        image=data,
     )
 
 
@@ -164,8 +171,9 @@ def unescape_record(value: str) -> str:
     return re.sub(r"%([0-9A-F]{2})", lambda found: chr(int(found[1], 16)), text)
 
 
-def _data_of(header: Path) -> Path:
-    found = data_files(header)
+def _data_of(header: Path, size: int) -> Path:
+    namesakes = (path for path in header.parent.iterdir() if path.stem == header.stem and path != header)
+    found = data_files(header) or sorted(path for path in namesakes if path.is_file() and path.stat().st_size == size)
     if not found:
         raise HsiscaleError(
             f"the header has no data file beside it, such as {header.stem} or {header.stem}.img; "

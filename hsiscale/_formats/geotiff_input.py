@@ -69,7 +69,8 @@ def read_geotiff(path: Path, driver: str = "GTiff") -> Product:
                 f"it is truncated: it has {size:,} bytes and its index describes {end:,}; copy it again"
             )
         tags = dataset.tags()
-        check_version(tags.pop(VERSION_KEY, None))
+        version = tags.pop(VERSION_KEY, None)
+        check_version(version)
         wavelengths, fwhm, good = _band_lists(dataset, path)
         units = set(dataset.units)
         attrs = {key: value for key, value in tags.items() if key.lower() not in _NOT_ATTRS and key[:5] != "Band_"}
@@ -86,6 +87,8 @@ def read_geotiff(path: Path, driver: str = "GTiff") -> Product:
             crs=dataset.crs or None,
             transform=None if dataset.transform.is_identity else dataset.transform,
             attrs=attrs | ({"units": units.pop()} if len(units) == 1 and all(units) else {}),
+            ours=version is not None,
+            image=path,
         )
 
 
@@ -117,11 +120,21 @@ def _band_lists(dataset: Any, path: Path) -> tuple[Floats | None, Floats | None,
         return *in_nanometres(centres, _column(tags, "fwhm_um"), "um"), good
     if "," in overall.get("wavelength", ""):
         return band_lists(Header({key.replace("_", " "): value for key, value in overall.items()}), dataset.count)
-    if (beside := header_of(path)) and (header := read_header(beside)).text("file type").lower() == "tiff":
+    if header := _header_beside(path):
         return band_lists(header, dataset.count)
     if labelled := wavelengths_in_labels(dataset.descriptions):
         return *in_nanometres(labelled[0], None, labelled[1]), good
     return None, None, good
+
+
+def _header_beside(path: Path) -> Header | None:
+    """ENVI keeps a TIFF's wavelengths in a header of its own. Any other header of that name is none of our business."""
+    try:
+        found = header_of(path)
+        header = None if found is None else read_header(found)
+    except HsiscaleError:
+        return None
+    return header if header and header.text("file type").lower() == "tiff" else None
 
 
 def _lower(tags: dict[str, str]) -> dict[str, str]:

@@ -17,6 +17,7 @@ from hsiscale._formats.product import Product, choose_variable
 from hsiscale._formats.stored import Index, StoredArray, load
 
 _NEON_CUBES = ("Reflectance/Reflectance_Data", "Radiance/RadianceIntegerPart", "Radiance/Radiance_Data")
+_CLAMPED_FILL = 255  # the whole part is a byte, which cannot hold the declared -9999
 
 
 def is_neon(catalogue: Catalogue) -> bool:
@@ -48,7 +49,7 @@ class _SplitRadiance:
     def read_into(self, index: Index, out: np.ndarray) -> None:
         whole, fraction = load(self.whole, index), load(self.fraction, index)
         out[...] = whole + fraction / np.float32(self.divisor)
-        out[(whole == self.fills[0]) | (fraction == self.fills[1])] = np.nan
+        out[(whole == self.fills[0]) | (whole == _CLAMPED_FILL) | (fraction == self.fills[1])] = np.nan
 
 
 def read_neon(file: h5py.File, catalogue: Catalogue, variable: str | None) -> Product:

@@ -83,7 +83,9 @@ def read_labelled(kind: str, catalogue: Catalogue, variable: str | None) -> Prod
     array = Oriented(cube.array, axes)
     check_dimensions(*array.shape)
     spectral, y, x = (cube.dims[axis] for axis in axes)
-    product = Product(kind, array, (catalogue.stamp, name), attrs=_attrs(catalogue, cube))
+    product = Product(
+        kind, array, (catalogue.stamp, name), attrs=_attrs(catalogue, cube), ours=VERSION_KEY in catalogue.attrs
+    )
     product.gain, product.offset = _term(cube, "scale_factor", 1.0), _term(cube, "add_offset", 0.0)
     declared = [cube.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata", "data_ignore_value")]
     product.fills = tuple(float(fill) for fills in declared if fills is not None for fill in np.ravel(fills))
@@ -181,7 +183,7 @@ def _grid_mapping(catalogue: Catalogue, name: str) -> tuple[CRS | None, Affine |
     attrs = catalogue.variables[name].attrs
     mapping = catalogue.find((posixpath.basename(str(attrs.get("grid_mapping", ""))), *_GRID_MAPPINGS), name)
     merged = catalogue.attrs | attrs | (mapping.attrs if mapping else {})
-    by_gdal = merged.get("_CRS") if isinstance(merged.get("_CRS"), dict) else {}
+    by_gdal = merged["_CRS"] if isinstance(merged.get("_CRS"), dict) else {}
     texts = [merged.get("proj:wkt2"), merged.get("proj:code"), by_gdal.get("wkt"), merged.get("crs")]
     crs = crs_in(merged) or next((CRS.from_user_input(text) for text in texts if isinstance(text, str)), None)
     terms = merged.get("spatial:transform")

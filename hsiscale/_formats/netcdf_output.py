@@ -8,6 +8,7 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+from affine import Affine
 
 from hsiscale._cube.canonical import DIMS
 from hsiscale._formats.contents import BlockWriter, Contents, as_text, references
@@ -27,6 +28,11 @@ def netcdf_writer(
     attrs = {_name(key): _value(value) for key, value in contents.attrs.items()} | references(frame) | packing.cf_attrs
     # Only `cube` names the other coordinates. A global list of them would keep GDAL from opening the file as an image.
     frame = frame.reset_coords().assign(contents.lookup_variables())
+    if contents.crs is None and "y" not in frame.coords:
+        # GDAL shows a NetCDF image upside down unless it finds a y axis, or these attributes, which name no place.
+        terms = (contents.transform or Affine.identity()).to_gdal()
+        frame["pixel_grid"] = ((), 0, {"spatial_ref": "", "GeoTransform": " ".join(map(str, terms))})
+        attrs["grid_mapping"] = "pixel_grid"
     frame.attrs = {"Conventions": "CF-1.8", VERSION_KEY: FORMAT_VERSION, "provenance": json.dumps(contents.provenance)}
     frame.to_netcdf(path, engine="h5netcdf", encoding={name: {"_FillValue": None} for name in frame.coords})
     with h5netcdf.File(path, "a") as file:

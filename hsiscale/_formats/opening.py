@@ -84,10 +84,9 @@ def _source(product: Product, rows: slice, columns: slice, nodata: float | None)
         if value is None:
             raise HsiscaleError(f"nodata must be a number, not {nodata!r}; give the stored value that means missing")
         fills, guess = ((), False) if math.isnan(value) else ((*fills, value), True)
-    ours = "provenance" in product.attrs  # declares its gaps, and is chunked for windows
-    array = product.array if ours and "Zarr" in product.kind else unpacked_if_awkward(product.array, product.stamp)
+    array = unpacked_if_awkward(product.array, product.stamp, cheap=product.ours and "Zarr" in product.kind)
     token = tokenize(repr((product.stamp, rows, columns, fills, guess)))
-    return FileSource(array, rows, columns, product.gain, product.offset, fills, guess and not ours, token)
+    return FileSource(array, rows, columns, product.gain, product.offset, fills, guess and not product.ours, token)
 
 
 def _good_bands(product: Product, bad_bands: BandChoice | None) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """What every reader returns: a description of one cube in a file, with none of its samples read."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,8 @@ class Product:
     locations: dict[str, StoredArray] = field(default_factory=dict)  # (y, x) planes named as in LOCATION_PLANES
     lookup: StoredLookup | None = None
     attrs: dict[str, Any] = field(default_factory=dict)
+    ours: bool = False  # written by hsiscale, so its gaps are all declared
+    image: Path | None = None  # the file of samples, in the formats that keep metadata in files beside it
 
     def check(self) -> None:
         check_dimensions(*self.array.shape)

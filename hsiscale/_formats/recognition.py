@@ -1,6 +1,5 @@
 """Telling a file's format by its content, and handing it to that format's reader."""
 
-import re
 import zlib
 from pathlib import Path
 from typing import Any
@@ -73,10 +72,10 @@ def _read_local(path: Path, variable: str | None) -> Product:
     product = _read_image(path, start)
     if variable is not None:
         raise HsiscaleError("it holds one cube; leave out --variable")
-    image = Path(product.stamp[-1][0]) if product.kind.startswith("ENVI") else path
-    if metadata := enmap.metadata_of(image):
-        enmap.add_metadata(product, image, metadata)
-    _add_companions(product, image)
+    if product.image is not None:
+        if metadata := enmap.metadata_of(product.image):
+            enmap.add_metadata(product, product.image, metadata)
+        _add_companions(product, product.image)
     return product
 
 
@@ -101,7 +100,7 @@ def _read_image(path: Path, start: bytes) -> Product:
     # Bare samples can begin with any four bytes, a TIFF's among them.
     if start.startswith(_TIFF) and ("tif" in path.suffix.lower() or header_of(path) is None):
         return read_geotiff(path)
-    if (header := header_of(path)) and not re.fullmatch(r"\.(png|jpe?g|xml|txt|csv|json|pdf|zip)", path.suffix.lower()):
+    if header := header_of(path):
         return read_envi(header, path)
     if start.startswith(_ARCHIVES):
         raise HsiscaleError("it is an archive; unpack it and give the cube inside")

@@ -1,4 +1,4 @@
-"""Spectra in a CSV file, as programs and spreadsheets save them: a column of wavelengths, then one for each spectrum."""
+"""Spectra in a CSV file, however it was saved: a column of wavelengths, then one for each spectrum."""
 
 import csv
 import re

@@ -11,7 +11,7 @@ import shutil
 import tempfile
 import threading
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -22,11 +22,12 @@ from hsiscale._formats.stored import Index, StoredArray, copy_mapped, load, piec
 
 _TYPICAL_WINDOW = 200
 _TOLERATED_REPEATS = 3
+_CHEAP_REPEATS = 12  # for blocks that decompress about as fast as they are copied
 _UNIT_BYTES = 2**24
 _OPENING = threading.Lock()
 
 
-def unpacked_if_awkward(array: StoredArray, stamp: Any) -> StoredArray:
+def unpacked_if_awkward(array: StoredArray, stamp: Any, *, cheap: bool) -> StoredArray:
     """The (band, y, x) array itself if tiles can be cut from it without much waste, else one that unpacks it once."""
     if array.chunks is None:
         return array
@@ -34,12 +35,14 @@ def unpacked_if_awkward(array: StoredArray, stamp: Any) -> StoredArray:
         min(size, _TYPICAL_WINDOW + chunk) / min(size, _TYPICAL_WINDOW)
         for size, chunk in zip(array.shape[1:], array.chunks[1:], strict=True)
     )
-    return Unpacked(array, stamp, array.chunks) if repeats > _TOLERATED_REPEATS else array
+    return (
+        Unpacked(array, stamp, array.chunks) if repeats > (_CHEAP_REPEATS if cheap else _TOLERATED_REPEATS) else array
+    )
 
 
 @dataclass(frozen=True)
 class Unpacked:
-    array: StoredArray
+    array: StoredArray = field(compare=False)
     stamp: Any
     chunks: tuple[int, ...]
 

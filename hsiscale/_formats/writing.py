@@ -60,8 +60,9 @@ def output_files(path: str | PathLike[str]) -> list[Path]:
         return [path]
     main = envi_files(path) if name == "envi" else (path,)
     beside = [] if name == "netcdf" else [companion(main[0], "glt"), companion(main[0], "loc")]
-    # GDAL's notes on an earlier file of this name would override the new one's metadata.
-    return [*beside, *(Path(f"{main[0]}{suffix}") for suffix in (".aux.xml", ".ovr")), *main]
+    # These notes on an earlier file of the same name would override the new one's metadata.
+    notes = [Path(f"{main[0]}{ending}") for ending in (".aux.xml", ".ovr", *([".hdr"] if name == "envi" else []))]
+    return [*beside, *(note for note in notes if note not in main), *main]
 
 
 def needs_export(path: str | PathLike[str], options: WriteOptions) -> bool:
@@ -110,7 +111,8 @@ def export(
         step = fitting_step(dtype, sizes)
     packing = Packing(dtype, step or 1.0)
 
-    with _WRITERS[name](path, contents, packing, data.chunksize[1:], options) as write:
+    window = int(data.chunksize[1]), int(data.chunksize[2])
+    with _WRITERS[name](path, contents, packing, window, options) as write:
 
         def store(rows: slice, columns: slice, block: Floats) -> int:
             packed, clipped = packing.pack(block)
@@ -151,7 +153,7 @@ def _in_windows(cube: xr.DataArray, multiple: int) -> da.Array:
     source, data = source_of(cube), cube.data
     if source is not None:
         return lazy_cube(source, data.name, window_size(source, multiple))
-    blocks = data.chunksize if isinstance(data, da.Array) else None
+    blocks = tuple(map(int, data.chunksize)) if isinstance(data, da.Array) else None
     chunks = (-1, *window_for(cube.shape, blocks, multiple))
     return data.rechunk(chunks) if isinstance(data, da.Array) else da.from_array(np.asarray(data), chunks, name=False)
 
@@ -176,7 +178,7 @@ class _Visitor:
 
 def _each_window(data: da.Array, visit: Callable[[slice, slice, Floats], Any], stage: str, progress: Progress) -> list:
     context = contextvars.copy_context()
-    visitor = _Visitor(visit, lambda done: context.run(progress, stage, done, data.size))
+    visitor: Any = _Visitor(visit, lambda done: context.run(progress, stage, done, data.size))
     progress(stage, 0, data.size)
     threads = min(dask.config.get("num_workers", None) or dask.system.CPU_COUNT, _MOST_THREADS)
     # Leaving the pool waits for its threads, so that none still writes when an error closes the file.

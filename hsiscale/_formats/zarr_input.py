@@ -2,19 +2,21 @@
 
 import base64
 import json
+import os
 import re
 import struct
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import fsspec
 import numpy as np
 import zarr
 from dask.base import tokenize
+from zarr.buffer import cpu
 
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.labelled import Catalogue, Variable, read_labelled
@@ -27,7 +29,7 @@ PARTIAL_SUFFIX = ".partial"  # of the folder beside an output in which it is bui
 _UNFINISHED = "it is unfinished; repeat the command that began it (`hsiscale info` says how far it got)"
 
 
-def is_url(path: str | PathLike[str]) -> bool:
+def is_url(path: str | os.PathLike[str]) -> bool:
     return re.match(r"[A-Za-z][\w+.-]+(://|::)", str(path)) is not None
 
 
@@ -79,7 +81,7 @@ class ZarrArray:
     def read_into(self, index: Index, out: np.ndarray) -> None:
         array = self.store.open(self.name, zarr_format=self.zarr_format)
         if out.dtype == self.dtype and out.flags.c_contiguous and out.ndim == 3:
-            array.get_basic_selection(index, out=zarr.core.buffer.cpu.NDBuffer.from_numpy_array(out))
+            array.get_basic_selection(index, out=cpu.NDBuffer.from_numpy_array(out))
         else:
             copy(out, array[index])
 
@@ -134,13 +136,13 @@ def _variable(store: Store, name: str, array: zarr.Array) -> Variable:
 
 
 def _stamp(store: Store, attrs: dict[str, Any], cubes: list[str]) -> tuple[str, ...]:
-    """Writing a chunk changes the time of its folder, or on an object store what the folder lists."""
+    """Writing a chunk changes the time of its folder, or on an object store what the array's folder lists."""
     system, root = store.files()
-    marks = []
-    for name in cubes:
-        try:
-            entries = system.ls(f"{root}/{name}".rstrip("/"), detail=True)
-        except (OSError, NotImplementedError):  # plain HTTP cannot list
+    marks: list[Any] = []
+    for folder in (f"{root}/{name}".rstrip("/") for name in cubes):
+        if not is_url(store.url):
+            marks += [(inner, Path(inner).stat().st_mtime_ns) for inner, _, _ in os.walk(folder)]
             continue
-        marks += [(e["name"], e.get("size"), e.get("mtime"), e.get("ETag", e.get("etag"))) for e in entries]
-    return store.url, tokenize(json.dumps(attrs, sort_keys=True), repr(sorted(marks, key=lambda mark: mark[0])))
+        with suppress(OSError, NotImplementedError):  # plain HTTP cannot list
+            marks += [(entry["name"], entry.get("size"), entry.get("ETag")) for entry in system.ls(folder, detail=True)]
+    return store.url, tokenize(json.dumps(attrs, sort_keys=True), repr(sorted(marks)))

@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 import zarr
 from numcodecs import Blosc, blosc
+from zarr.codecs import BloscCodec
 
 from hsiscale._cube.canonical import DIMS, canonical
 from hsiscale._errors import HsiscaleError
@@ -28,7 +29,10 @@ from hsiscale._formats.zarr_input import EXTRAS_GROUP, FINISHED_KEY, Store, is_u
 
 _CHUNK_BYTES = 2**21
 _LEVEL = 1
+_SAMPLE_BYTES = 2**15
+_WORTHWHILE_SIZE = 0.65
 _IN_FLIGHT = ".writing"
+_CONVENTIONS = {"proj:": "f17cb550-5864-4468-aeb7-f3180cfb622f", "spatial:": "689b58e2-cf7b-45e0-9fff-9cfc0883d6b4"}
 
 blosc.use_threads = False  # the callers already use every core
 
@@ -96,7 +100,9 @@ class ZarrOutput:
             padded = np.full(layout.chunks, layout.fill or 0, layout.dtype)
             padded[tuple(map(slice, values.shape))] = values
             values = padded
-        data = Blosc("lz4", _LEVEL, Blosc.SHUFFLE).encode(np.ascontiguousarray(values, layout.dtype))
+        values = np.ascontiguousarray(values, layout.dtype)
+        level = _LEVEL if is_url(self.store.url) or _compresses_well(values) else 0
+        data = _codec(level).encode(values)
         self._replace(f"{layout.folder}/{layout.prefix}{place}", data, _IN_FLIGHT)
 
     def _replace(self, name: str, data: bytes, scratch: str) -> None:
@@ -108,6 +114,17 @@ class ZarrOutput:
         temporary.parent.mkdir(exist_ok=True)
         temporary.write_bytes(data)
         temporary.replace(Path(self.store.url, name))
+
+
+def _codec(level: int) -> Blosc:
+    return Blosc("lz4", level, Blosc.SHUFFLE)
+
+
+def _compresses_well(values: np.ndarray) -> bool:
+    """Measured floats shrink by only a quarter, at four times the cost of writing them, so they are left alone."""
+    rows = values.reshape(-1, values.shape[-1])
+    sample = np.ascontiguousarray(rows[:: max(1, values.nbytes // _SAMPLE_BYTES)])
+    return len(_codec(_LEVEL).encode(sample)) < _WORTHWHILE_SIZE * sample.nbytes
 
 
 def create_output(
@@ -205,7 +222,8 @@ def _geozarr(contents: Contents) -> dict[str, Any]:
         attrs |= {"_CRS": {"wkt": contents.crs.to_wkt()}, "proj:wkt2": contents.crs.to_wkt(version="WKT2_2019")}
     if contents.transform is not None:
         attrs |= {"spatial:dimensions": ["y", "x"], "spatial:transform": list(contents.transform[:6])}
-    return attrs
+    used = [{"name": name, "uuid": code} for name, code in _CONVENTIONS.items() if any(name in key for key in attrs)]
+    return attrs | ({"zarr_conventions": used} if used else {})
 
 
 def _bands_per_chunk(bands: int, plane_bytes: int) -> int:
@@ -229,13 +247,11 @@ def _declare(
     settings: dict[str, Any]
     if group.metadata.zarr_format == 2:
         attrs = attrs | {"_ARRAY_DIMENSIONS": list(dims)}
-        settings = {"compressors": Blosc("lz4", _LEVEL, Blosc.SHUFFLE)}
+        settings = {"compressors": _codec(_LEVEL)}
     else:
         attrs = attrs | ({"_FillValue": fill} if dtype.kind != "f" and fill is not None else {})
         settings = {
-            "compressors": zarr.codecs.BloscCodec(
-                cname="lz4", clevel=_LEVEL, shuffle="shuffle", typesize=dtype.itemsize
-            ),
+            "compressors": BloscCodec(cname="lz4", clevel=_LEVEL, shuffle="shuffle", typesize=dtype.itemsize),
             "dimension_names": dims,
             "chunk_key_encoding": {"name": "default", "separator": "."},
         }
