@@ -1,0 +1,49 @@
+import itertools
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import h5py
+import numpy as np
+import pytest
+from format_fixtures import counts
+from numpy.testing import assert_array_equal
+
+from hsiscale import HsiscaleWarning, open_cube
+from hsiscale._cube.canonical import source_of
+from hsiscale._formats import unpacking
+from hsiscale._formats.hdf5 import Hdf5Array
+from hsiscale._formats.stored import pieces
+
+VALUES = counts((3, 410, 450))
+
+
+def compressed_source(folder, chunks):
+    with h5py.File(folder / "scene.h5", "w") as file:
+        file.create_dataset("radiance", data=VALUES, chunks=chunks, compression="lzf")
+        file["wavelength"] = [400.0, 500.0, 600.0]
+    return source_of(open_cube(folder / "scene.h5"))
+
+
+@pytest.mark.parametrize("chunks", [(1, 410, 450), (2, 256, 256)])
+def test_tiles_decompress_each_sample_once(tmp_path, monkeypatch, chunks):
+    source, sizes, read_into = compressed_source(tmp_path, chunks), [], Hdf5Array.read_into
+
+    def counting(self, index, out):
+        assert all(part.start % chunk == 0 for part, chunk in zip(index, chunks, strict=True))
+        sizes.append(out.size)
+        read_into(self, index, out)
+
+    monkeypatch.setattr(Hdf5Array, "read_into", counting)
+    monkeypatch.setattr(unpacking, "_UNIT_BYTES", 1)
+    windows = list(itertools.product(pieces(410, 100), pieces(450, 100)))
+    with ThreadPoolExecutor(3) as pool:
+        for window, tile in zip(windows, pool.map(lambda window: source.read(*window), windows), strict=True):
+            assert_array_equal(tile, VALUES[:, *window])
+    assert sum(sizes) == VALUES.size
+
+
+def test_without_room_to_unpack_the_file_is_read_directly(tmp_path, monkeypatch):
+    source, usage = compressed_source(tmp_path, (1, 410, 450)), shutil.disk_usage(tmp_path)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=0))
+    with pytest.warns(HsiscaleWarning, match="TMPDIR"):
+        assert np.array_equal(source.read(slice(5, 9), slice(3, 8)), VALUES[:, 5:9, 3:8])
