@@ -1,10 +1,9 @@
-"""The command line. Each command is the function NAME of the module NAME, which imports the heavy parts when it runs."""
+"""The command line. Each command is the function NAME of the module NAME, which imports its heavy parts late."""
 
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -52,8 +51,8 @@ def _application() -> typer.Typer:
     )
     application.callback()(_hsiscale)
     for name in COMMANDS:
-        if find_spec(f"{__name__}.{name}"):
-            application.command(name)(getattr(import_module(f"{__name__}.{name}"), name))
+        function = getattr(import_module(f"{__name__}.{name}"), name)
+        application.command(name, short_help=(function.__doc__ or "").split(". ")[0].rstrip("."))(function)
     return application
 
 

@@ -1,10 +1,10 @@
 """What the commands show. Results go to standard output; progress, warnings and errors go to standard error."""
 
 import sys
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
+from time import monotonic
 
 from hsiscale._progress import Progress, reporting
 
@@ -43,10 +43,10 @@ class _Pace:
     """The speed of a stage since its first report, so that work found done on resuming does not count."""
 
     def __init__(self, done: int) -> None:
-        self.first, self.start = done, time.monotonic()
+        self.first, self.start = done, monotonic()
 
     def describe(self, done: int, total: int) -> str:
-        seconds = time.monotonic() - self.start
+        seconds = monotonic() - self.start
         if done <= self.first or seconds <= 0:
             return ""
         rate = (done - self.first) / seconds
@@ -83,15 +83,15 @@ def _bars() -> Iterator[Progress]:
 
 def _log_lines() -> Progress:
     running: dict[str, _Pace] = {}
-    last_line = time.monotonic()
+    last_line = monotonic()
 
     def show(stage: str, done: int, total: int) -> None:
         nonlocal last_line
         pace = running.setdefault(stage, _Pace(done))
         if done >= total:
             del running[stage]
-        elif time.monotonic() - last_line >= _SECONDS_BETWEEN_LOG_LINES and done > pace.first:
-            last_line = time.monotonic()
+        elif monotonic() - last_line >= _SECONDS_BETWEEN_LOG_LINES and done > pace.first:
+            last_line = monotonic()
             tell(stage, f"{100 * done // total}%, {pace.describe(done, total)}")
 
     return show

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hsiscale._arrays import Floats
+from hsiscale._arrays import Floats, Mask
 from hsiscale._quality.materials import MATERIALS, reflectances, water_absorption
 
 _HEADING = 0.42  # radians between the field grid and the flight direction, so that no road runs along a column
@@ -81,16 +81,16 @@ class _Ground:
         self._paint("grass", 0.35 * share * self._smooth(9, 20))
         self.light *= 1 + share * (0.9 * self._smooth(2.6, 21) - 0.5)
 
-    def _village(self, settled: ArrayLike) -> None:
+    def _village(self, settled: Mask) -> None:
         plot_u, u = np.divmod(self.inside_u, _PLOT)
         plot_v, v = np.divmod(self.inside_v, _BLOCK[1] / 6)
         length, width, roof, built = (self._random(self.block, 16 * plot_u + plot_v, salt) for salt in range(30, 34))
-        u, v, built = u - _PLOT / 2, v - _PLOT / 2, np.logical_and(settled, built < 0.75)
-        self._paint("grass", np.multiply(settled, 0.6 + 0.4 * self._smooth(5, 34)))
+        u, v, stands = u - _PLOT / 2, v - _PLOT / 2, settled & (built < 0.75)
+        self._paint("grass", settled * (0.6 + 0.4 * self._smooth(5, 34)))
         self._trees(np.where(settled, 9 * self._smooth(5, 35) - 6, -1))
         self._paint("asphalt", settled * _within(_to_edge(self.inside_v % (_BLOCK[1] / 3), _BLOCK[1] / 3), 1))
         house, shadow = (
-            built * _within(np.abs(u - shift), 2.5 + 2 * length) * _within(np.abs(v - shift), 2 + 1.5 * width)
+            stands * _within(np.abs(u - shift), 2.5 + 2 * length) * _within(np.abs(v - shift), 2 + 1.5 * width)
             for shift in (0, 1.3)
         )
         self._paint("tile", house * (roof < 0.55))

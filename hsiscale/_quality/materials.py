@@ -33,25 +33,26 @@ MATERIALS = (*_SURFACES, *_PLANTS)
 def reflectances(wavelengths: Floats) -> Floats:
     """(material, band), in the order of MATERIALS."""
     surfaces = [
-        PchipInterpolator(_KNOTS, continuum)(wavelengths) / 100 * np.exp(-_depth(wavelengths, features))
+        PchipInterpolator(_KNOTS, continuum)(wavelengths) / 100 * np.exp(-bells(wavelengths, features))
         for continuum, features in _SURFACES.values()
     ]
     return np.array(surfaces + [_plant(wavelengths, *traits) for traits in _PLANTS.values()], np.float32)
 
 
 def water_absorption(wavelengths: Floats) -> Floats:
-    return _depth(wavelengths, _WATER) + 0.4 / (1 + np.exp((1400 - wavelengths) / 60))
+    return bells(wavelengths, _WATER) + 0.4 / (1 + np.exp((1400 - wavelengths) / 60))
 
 
 def _plant(wavelengths: Floats, plateau: float, chlorophyll: float, red_edge: float, water: float) -> Floats:
-    pigments = 2.4 - _depth(wavelengths, ((552, 33, 0.85), (615, 30, 0.3)))
+    pigments = 2.4 - bells(wavelengths, ((552, 33, 0.85), (615, 30, 0.3)))
     visible = 1 / (1 + np.exp((wavelengths - red_edge) / 13))
-    dry_matter = 0.4 * _depth(wavelengths, _CELLULOSE) + _depth(wavelengths, ((2300, 250, 0.3),))
+    dry_matter = 0.4 * bells(wavelengths, _CELLULOSE) + bells(wavelengths, ((2300, 250, 0.3),))
     return plateau * np.exp(
         -(chlorophyll**0.6) * pigments * visible - water * water_absorption(wavelengths) - dry_matter
     )
 
 
-def _depth(wavelengths: Floats, features: Features) -> Floats:
-    bells = (depth * np.exp(-0.5 * ((wavelengths - centre) / width) ** 2) for centre, width, depth in features)
-    return sum(bells, np.zeros(len(wavelengths)))
+def bells(wavelengths: Floats, features: Features) -> Floats:
+    """The sum of Gaussian features."""
+    curves = (depth * np.exp(-0.5 * ((wavelengths - centre) / width) ** 2) for centre, width, depth in features)
+    return sum(curves, np.zeros(len(wavelengths)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._quality.cases import Lines, NoiseCase, noise_case
+from hsiscale._quality.materials import bells
 
 _RUN = 128  # columns of a row that share one random stream
 _LARGEST_STRIPE = 0.25
@@ -64,7 +65,7 @@ class Noise:
         for line, start in product(range(clean.shape[1]), range(column - column % _RUN, end, _RUN)):
             columns = slice(max(start, column), min(start + _RUN, end))
             here = np.s_[:, line, columns.start - column : columns.stop - column]
-            noisy[here] = self._run(clean[here], row + line, columns)
+            noisy[here] = self._run(np.array(clean[here], np.float32), row + line, columns)
         return noisy
 
     def _run(self, clean: Floats, row: int, columns: slice) -> Floats:
@@ -72,8 +73,9 @@ class Noise:
         random = np.random.default_rng([self.seed, 1, row, run])
         drawn, wanted = (len(clean), _RUN), np.s_[:, skipped : skipped + clean.shape[1]]
         signal = (clean - self.low) / np.where(self.span > 0, self.span, 1)
-        deviation = np.sqrt(self.variance + self.photon_variance * np.maximum(signal, 0))
-        noisy = signal + deviation * random.standard_normal(drawn, np.float32)[wanted]
+        deviation = np.sqrt(self.variance + self.photon_variance * signal.clip(0, np.inf))
+        noisy = deviation * random.standard_normal(drawn, np.float32)[wanted]
+        noisy += signal
         noisy *= self.gain[:, columns]
         noisy += self.offset[:, columns]
         if self.impulses.any():
@@ -82,7 +84,12 @@ class Noise:
         noisy[self.dead_columns[:, columns]] = 0
         if self.dead_rows is not None:
             noisy[self.dead_rows[:, row]] = 0
-        return np.where(np.isfinite(clean) & (self.span > 0) & (noisy != signal), self.low + self.span * noisy, clean)
+        untouched = (noisy == signal) | ~np.isfinite(clean)
+        untouched[self.span[:, 0] <= 0] = True
+        noisy *= self.span
+        noisy += self.low
+        np.copyto(noisy, clean, where=untouched)
+        return noisy
 
 
 def _per_band(values: Floats) -> Floats:
@@ -106,7 +113,7 @@ def _deviations(case: NoiseCase, signal: Floats, random: np.random.Generator) ->
 def _dimming(wavelengths: Floats) -> Floats:
     """How much less light arrives than in the green: water vapour absorbs, and sun and detector fade at both ends."""
     vapour = ((940, 22, 2), (1135, 25, 2.5), (1385, 38, 24), (1880, 50, 35), (380, 35, 4), (2520, 90, 8))
-    return 1 + sum(depth * np.exp(-0.5 * ((wavelengths - centre) / width) ** 2) for centre, width, depth in vapour)
+    return 1 + bells(wavelengths, vapour)
 
 
 def _choose_bands(lines: Lines, bands: int, random: np.random.Generator) -> Integers:
@@ -120,7 +127,7 @@ def _choose_bands(lines: Lines, bands: int, random: np.random.Generator) -> Inte
 def _draw_lines(lines: Lines, bands: Integers, shape: tuple[int, int], random: np.random.Generator) -> Mask:
     hit = np.zeros(shape, bool)
     for band in bands:
-        count = min(random.integers(*lines.count, endpoint=True), shape[1])
+        count = min(int(random.integers(*lines.count, endpoint=True)), shape[1])
         for start in random.choice(shape[1], count, replace=False):
             hit[band, start : start + random.integers(1, lines.widest, endpoint=True)] = True
     return hit

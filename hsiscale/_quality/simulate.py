@@ -33,7 +33,8 @@ def flight_line(rows: int, columns: int, bands: int, seed: int) -> xr.DataArray:
     widths = np.full(bands, round(1.1 * np.ptp(_SPECTRUM) / bands, 2))
     landscape = Landscape((bands, rows, columns), centres, seed)
     data = lazy_cube(landscape, tokenize("landscape", landscape.shape, seed))
-    cube = xr.DataArray(data, band_coordinates(centres, widths, None), DIMS, "cube", {"units": "reflectance"})
+    attrs = {"units": "reflectance", "geometry": "sensor"}  # flown due south, so columns are detector elements
+    cube = xr.DataArray(data, band_coordinates(centres, widths, None), DIMS, "cube", attrs)
     return georeferenced(cube, CRS.from_epsg(_CRS), _GRID)
 
 

@@ -60,7 +60,9 @@ class _Scale:
             power = 10.0 ** math.floor(math.log10(least))
             step = max(next((power * n for n in (1, 2, 5) if power * n >= least), 10 * power), whole)
             values = step * np.arange(math.ceil(self.low / step), math.floor(self.high / step) + 1)
-        return [(round(float(at), 1), _number(value)) for at, value in zip(self.place(values), values, strict=True)]
+        return [
+            (round(float(at), 1), _number(float(value))) for at, value in zip(self.place(values), values, strict=True)
+        ]
 
 
 def line_chart(
@@ -131,7 +133,7 @@ def _path(x: Floats, y: Floats) -> str:
         jumps = np.zeros(len(x) - 1, bool)
     else:
         steps = np.diff(x)
-        usual = np.median(steps) if steps.size else 0
+        usual = float(np.median(steps)) if steps.size else 0.0
         jumps = (steps * usual < 0) | (np.abs(steps) > 6 * abs(usual))
     valid = np.isfinite(x) & np.isfinite(y)
     joined = np.concatenate([[False], valid[:-1] & ~jumps])
@@ -154,7 +156,10 @@ def _number(value: float) -> str:
 
 def _without_spikes(values: Floats) -> Floats:
     finite = values[np.isfinite(values)]
-    return np.percentile(finite, [2, 98]) if finite.size else finite
+    if not finite.size:
+        return finite
+    low, high = np.percentile(finite, [3, 97])
+    return finite[np.abs(finite - (low + high) / 2) <= 1.5 * (high - low)]
 
 
 def _transformed(values: Floats, log: bool) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from hsiscale._arrays import Floats
+from hsiscale._arrays import Floats, Mask
 
 Pixels = NDArray[np.uint8]
 
@@ -94,5 +94,5 @@ def data_url(pixels: Pixels) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"
 
 
-def _with_gaps(colours: Pixels, valid: NDArray[np.bool_]) -> Pixels:
+def _with_gaps(colours: Pixels, valid: Mask | np.bool_) -> Pixels:
     return np.dstack([colours, valid * np.uint8(255)])

@@ -89,7 +89,7 @@ class Evidence:
         )
         places = {}
         for title, score in (("Most changed", change), ("Most detail", detail), ("Smoothest", -detail)):
-            row, column = np.unravel_index(np.where(free >= 0.97 * free.max(), score, -np.inf).argmax(), free.shape)
+            row, column = divmod(int(np.where(free >= 0.97 * free.max(), score, -np.inf).argmax()), free.shape[1])
             free[max(0, row - cells) : row + cells, max(0, column - cells) : column + cells] *= 0.5
             places[title] = (
                 _around(row * overview.stride, side, rows),
@@ -134,7 +134,7 @@ class Evidence:
 
 
 def _around(centre: int, side: int, length: int) -> slice:
-    start = max(0, min(int(centre) - side // 2, length - side))
+    start = max(0, min(centre - side // 2, length - side))
     return slice(start, min(start + side, length))
 
 

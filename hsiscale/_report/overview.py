@@ -76,9 +76,9 @@ def scan(readers: Sequence[WindowReader], noise: Floats, shown: Sequence[int]) -
             sums[name][0][part] += total
             sums[name][1][part] += count
     mean = {name: ratio(*sums.pop(name)) for name in shapes}
-    pictures = {name: mean[name] for name in ("before", "after", "removed", "change", "replaced")}
-    profiles = {name: (mean[f"{name}0"], mean[f"{name}1"]) for name in ("means", "changes", "steps")}
-    return Overview(stride, peaks=sorted(peaks, reverse=True)[:MOST_CHANGED], **pictures, **profiles)  # type: ignore[arg-type]
+    pictures: dict[str, Any] = {name: mean[name] for name in ("before", "after", "removed", "change", "replaced")}
+    profiles: dict[str, Any] = {name: (mean[f"{name}0"], mean[f"{name}1"]) for name in ("means", "changes", "steps")}
+    return Overview(stride, peaks=sorted(peaks, reverse=True)[:MOST_CHANGED], **pictures, **profiles)
 
 
 def _with_line_before(part: slice) -> slice:

@@ -6,6 +6,7 @@ for (const swipe of document.querySelectorAll(".swipe")) {
     slider.value = (100 * (event.clientX - box.left)) / box.width;
     show();
   };
+  show();
   slider.addEventListener("input", show);
   swipe.addEventListener("pointerdown", (event) => {
     follow(event);

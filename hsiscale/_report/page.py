@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hsiscale._cube.canonical import source_of
 from hsiscale._cube.georeference import crs_of, transform_of
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.opening import open_cube
@@ -21,6 +22,7 @@ from hsiscale._report.markup import Markup, join, table, tag
 from hsiscale._report.records import records_of
 from hsiscale._version import VERSION
 
+_HELD_BYTES = 500e6
 _LONGEST_VALUE = 300
 _NO_NETWORK = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 
@@ -39,7 +41,7 @@ def report(before: CubeOrPath, after: CubeOrPath, path: str | os.PathLike[str], 
     )
     check_pair(original, result)
     with np.errstate(all="ignore"):
-        page = _page(Evidence(original, result, records))
+        page = _page(Evidence(_computed_once(original), _computed_once(result), records))
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{uuid.uuid4().hex}.draft")
     try:
@@ -62,6 +64,11 @@ def _open_as_the_run_did(path: str | os.PathLike[str], provenance: dict[str, Any
     same_input = Path(path).stem == Path(str(provenance.get("input", ""))).stem
     reading = provenance.get("reading", {}) if same_input else {}
     return open_cube(path, **{key: reading.get(key) for key in ("variable", "nodata", "bad_bands", "window", "bbox")})
+
+
+def _computed_once(cube: xr.DataArray) -> xr.DataArray:
+    """The report reads a cube several times, and a lazy restoration would be solved anew for each."""
+    return cube.compute() if source_of(cube) is None and cube.nbytes <= _HELD_BYTES else cube
 
 
 def _page(evidence: Evidence) -> str:

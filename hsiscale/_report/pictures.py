@@ -94,7 +94,8 @@ def what_was_removed(evidence: Evidence) -> Iterator[Markup]:
         yield _view(number, *_removed_in(evidence, view))
     overview, recorded = evidence.overview, evidence.records.per_pixel is not None
     bands = "every restored band, without the replaced samples" if recorded else f"{len(evidence.scanned)} bands"
-    explained = f"Root mean square over {bands}. Noise alone gives about 1, or less."
+    explained = f"Root mean square over {bands}. Noise alone gives about 1, or less. "
+    explained += "Bright ground is noisier, so outlines are normal here; single bright spots deserve a look."
     maps = [
         _beside(evidence, "Change of each pixel", _amount(evidence, overview.change, "noise deviations"), explained)
     ]
@@ -164,23 +165,25 @@ def _whole_scene(evidence: Evidence, layers: list[Pixels]) -> Markup:
         top, left = fold.place(row, column)
         return f"top:{top / height:.3%};left:{left / width:.3%}"
 
-    marks = []
+    marks, divider = [], 50.0
     if folded := len(fold.starts) > 1:
         for start in fold.starts[:: math.ceil(len(fold.starts) / 12)]:
             text, corner = (
                 (f"column {start * stride}", (0, start)) if fold.axis else (f"row {start * stride}", (start, 0))
             )
             marks.append(tag("span", f"from {text}", class_="strip", style=at(*corner)))
+        if fold.axis == 0:  # in the middle of a strip, not between two
+            divider = round(100 * ((len(fold.starts) - 1) // 2 + 0.5) / len(fold.starts), 1)
     for letter, crop in zip(ascii_uppercase, evidence.crops, strict=False):
         corner = (crop.window[0].start / stride, crop.window[1].start / stride)
         sides = [(part.stop - part.start) / stride for part in crop.window]
         sides[fold.axis] = min(sides[fold.axis], fold.length - corner[fold.axis] % fold.length)
         size = f"height:{sides[0] / height:.3%};width:{sides[1] / width:.3%}"
         marks.append(tag("span", letter, class_="crop", style=f"{at(*corner)};{size}"))
-    return _picture([fold.apply(layer) for layer in layers], marks, folded)
+    return _picture([fold.apply(layer) for layer in layers], marks, folded, divider)
 
 
-def _picture(layers: list[Pixels], marks: Sequence[Markup] = (), folded: bool = False) -> Markup:
+def _picture(layers: list[Pixels], marks: Sequence[Markup] = (), folded: bool = False, divider: float = 50) -> Markup:
     """One layer, or two under a divider."""
     height, width = layers[0].shape[:2]
     classes = ["picture"] + ["folded"] * folded + ["enlarged"] * (max(height, width / _ASPECT) < _TALLEST / 1.5)
@@ -191,7 +194,7 @@ def _picture(layers: list[Pixels], marks: Sequence[Markup] = (), folded: bool = 
         content += [
             tag("span", "before", class_="side", style="left:6px"),
             tag("span", "after", class_="side", style="right:6px"),
-            tag("input", type="range", step="any", value=50, aria_label="divider between before and after"),
+            tag("input", type="range", step="any", value=divider, aria_label="divider between before and after"),
             tag("span", class_="divider"),
         ]
     style = f"aspect-ratio:{width}/{height};max-width:{_css_width(height, width)}px"

@@ -32,10 +32,16 @@ def noise(evidence: Evidence) -> Iterator[Markup]:
     deviations = [Curve(*names, level) for names, level in levels.items()]
     deviations.append(Curve("removed", "removed", sample.removed_deviation))
     snr = [Curve(*names, ratio(np.abs(sample.means[1]), level)) for names, level in levels.items()]
+    amount = [Curve("removed", "removed", sample.removed_deviation / evidence.noise)]
     structure = [Curve("removed", "removed", sample.structure)]
     yield _columns(
         figure("Noise", _by_band(evidence, deviations, f"Deviation ({evidence.unit})", log=True)),
         figure("Signal-to-noise ratio", _by_band(evidence, snr, "Mean signal / noise (ratio)", log=True)),
+        figure(
+            "Removed against the noise",
+            _by_band(evidence, amount, "Removed / noise (ratio)", include=(0, 1.2)),
+            "Near 1 where the noise went, above it where stripes or detail went too, below it where noise stayed.",
+        ),
         figure(
             "Structure in what was removed",
             _by_band(evidence, structure, "Correlation (-1 to 1)", include=(0, 1)),

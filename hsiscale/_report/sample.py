@@ -71,7 +71,7 @@ class Sample:
 
     def eigenvalues(self, bands: Mask, scale: Floats) -> list[Floats]:
         """Of the covariance of the given bands, each divided by its scale, before and after; descending."""
-        spectra = []
+        spectra: list[Floats] = []
         for cube, mean in zip((self.before, self.after), self.means, strict=True):
             pixels = (cube[bands, ::3].reshape(bands.sum(), -1) - mean[bands, None]) / scale[bands, None]
             count = max(1, np.isfinite(pixels).any(axis=0).sum())
@@ -88,7 +88,8 @@ def take_sample(before: WindowReader, after: WindowReader) -> Sample:
     squares = math.ceil(min(_MOST_SQUARES, _KEPT_VOXELS / 4 / bands) / min(wanted, len(candidates)))
     total, count = np.zeros((2, bands, columns), np.float32)
     alive, varies = np.zeros((2, bands, columns), bool)
-    parts, pixels = [], 0
+    parts: list[_Part] = []
+    pixels = 0
     while waiting and len(parts) < wanted:  # windows that hold no data do not count
         size = max(wanted - len(parts), 8)
         windows, waiting = waiting[:size], waiting[size:]
@@ -179,7 +180,7 @@ def _look(before: Floats, after: Floats, window: Window, squares: int) -> _Part:
     removed = before - after
     shared = np.isfinite(removed)
     count = shared.sum(axis=1)
-    candidates = np.argwhere(shared.any(axis=0)[::2, ::2]) * 2
+    candidates = np.argwhere(shared[:, ::2, ::2].any(axis=0)) * 2
     random = np.random.default_rng([window[0].start, window[1].start])
     row, column = random.permutation(candidates)[:squares].T
     # Beyond the window's edge a corner is missing.

@@ -1,0 +1,69 @@
+import subprocess
+import sys
+import warnings
+
+import pytest
+
+import hsiscale
+from hsiscale._cli import COMMANDS, console, main
+from hsiscale._progress import advance
+
+
+def test_help_lists_every_command_without_importing_the_heavy_packages():
+    script = "import sys; from hsiscale._cli import main; main(['--help']); print(*sys.modules, file=sys.stderr)"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert set(COMMANDS) <= {line.split()[0] for line in done.stdout.splitlines() if line}
+    assert not {"numpy", "dask", "xarray", "numba"} & set(done.stderr.split())
+
+
+def test_the_package_runs_as_a_module():
+    done = subprocess.run([sys.executable, "-m", "hsiscale", "--version"], capture_output=True, text=True, check=True)
+    assert done.stdout == f"hsiscale {hsiscale.__version__}\n"
+
+
+@pytest.mark.parametrize("arguments", [[], *([name, "--help"] for name in COMMANDS)])
+def test_help(arguments, capsys):
+    assert main(arguments) == 0
+    assert capsys.readouterr().out.startswith("Usage: hsiscale")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "words"),
+    [
+        (["restor"], 2, "hsiscale --help"),
+        (["compare", "a"], 2, "hsiscale compare --help"),
+        (["simulate", "a.zarr", "--lines", "many"], 2, "--lines"),
+        (["compare", "no\nsuch.img", "b.img"], 1, "no such.img"),
+        (["simulate", "file/a.zarr", "--lines", "2"], 1, "file"),
+    ],
+)
+def test_a_mistake_is_told_in_one_line(arguments, code, words, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "file").touch()
+    assert main(arguments) == code
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("error: ") and words in line
+
+
+def test_a_warning_and_an_interruption_are_one_line_each(capsys, monkeypatch):
+    def interrupted(*_, **__):
+        warnings.warn("take\ncare", hsiscale.HsiscaleWarning, stacklevel=1)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("hsiscale._formats.opening.open_cube", interrupted)
+    assert main(["compare", "a", "b"]) == 130
+    warning, interruption = capsys.readouterr().err.splitlines()
+    assert warning == "warning: take care"
+    assert interruption.startswith("interrupted: ")
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_has_the_rate_and_time_left_of_this_run_alone(terminal, capsys, monkeypatch):
+    now = [0]
+    monkeypatch.setattr(console, "monotonic", lambda: now[0])
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    with console.progress_bars():
+        advance("restoring", 400_000_000, 1_000_000_000)
+        now[0] = 50
+        advance("restoring", 500_000_000, 1_000_000_000)
+    assert "2 Mvoxel/s, 0:04:10 left" in capsys.readouterr().err

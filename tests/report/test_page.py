@@ -1,0 +1,137 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from html import unescape
+
+import numpy as np
+import pytest
+from made_scenes import bare, clean_scene, with_gaussian
+from matplotlib.figure import Figure
+from skimage.color import rgb2lab
+
+import hsiscale
+from hsiscale._cli import main
+from hsiscale._report.colours import DIVERGING, SEQUENTIAL
+from hsiscale._report.quicklook import plot_rgb
+
+AWKWARD = "<b id='mine'>\"R&D\" <!-- é"
+BROWSER = (
+    "--headless --disable-gpu --disable-quic --no-first-run "
+    "--disable-background-networking --disable-component-update --disable-sync"
+)
+AS_A_READER = """<script>
+addEventListener("load", () => {
+  const shown = () => [...document.querySelectorAll("div[data-view] h3")].find((h) => h.offsetParent).textContent;
+  const swipe = document.querySelector(".swipe"), box = swipe.getBoundingClientRect();
+  const point = (kind, share) =>
+    swipe.dispatchEvent(new PointerEvent(kind, { bubbles: true, clientX: box.left + share * box.width }));
+  point("pointerdown", 0.5); point("pointermove", 0.2); point("pointerup", 0.2); point("pointermove", 0.9);
+  const seen = {
+    divider: (swipe.querySelector(".divider").getBoundingClientRect().left - box.left) / box.width,
+    clip: getComputedStyle(swipe.querySelector(".earlier")).clipPath,
+    overview: [box.width, box.height],
+    broken: [...document.images].filter((image) => !image.naturalWidth).length,
+    emptyCurves: [...document.querySelectorAll(".curve")].filter((curve) => !curve.getBBox().width).length,
+    tooWide: document.documentElement.scrollWidth > innerWidth,
+    header: document.querySelector("header").textContent,
+    markupFromNames: document.querySelectorAll("#mine").length,
+    views: [shown()],
+  };
+  document.querySelectorAll("button")[1].click();
+  seen.views.push(shown());
+  document.title = JSON.stringify(seen);
+});
+</script>"""
+
+
+def written(before, after, folder):
+    hsiscale.report(before, after, folder / "report.html")
+    return (folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_long_line_in_a_browser(tmp_path):
+    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not installed")
+    clean = clean_scene(1500, 40, 30).assign_attrs(units=AWKWARD)
+    noisy = with_gaussian(clean)
+    noisy.encoding["source"] = AWKWARD
+    page = tmp_path / "read.html"
+    page.write_text(written(noisy, clean, tmp_path) + AS_A_READER, encoding="utf-8")
+    flags = [*BROWSER.split(), *["--no-sandbox"] * (os.geteuid() == 0), f"--user-data-dir={tmp_path / 'profile'}"]
+    command = [browser, *flags, "--window-size=1200,900", "--dump-dom", page.as_uri()]
+    document = subprocess.run(command, capture_output=True, encoding="utf-8", check=True, timeout=120).stdout
+    seen = json.loads(unescape(re.search("<title>(.*?)</title>", document)[1]))
+    assert seen["divider"] == pytest.approx(0.2, abs=0.01) and re.search(r"(80|79\.9\d*|80\.0\d*)%", seen["clip"])
+    assert min(seen["overview"]) > 500
+    assert [view.split(" (")[0] for view in seen["views"]] == ["True colour", "Noisiest band"]
+    assert AWKWARD in seen["header"]
+    assert not (seen["broken"] or seen["emptyCurves"] or seen["tooWide"] or seen["markupFromNames"])
+
+
+def test_the_page_of_a_run_has_its_records_and_needs_nothing_else(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert main(["simulate", "R&D.img", "--lines", "90", "--columns", "60", "--bands", "30"]) == 0
+    assert main(["restore", "R&D.img", "out.zarr", "--window", "10:80,:", "--tile", "48", "--set", "strength=0.9"]) == 0
+    assert main(["report", "R&D.img", "out.zarr", "new/page.html"]) == 0
+    page = (tmp_path / "new/page.html").read_text(encoding="utf-8")
+    for words in ("70 rows, 60 columns", "as the run assumed", "that the run took out", "on a seam", "strength = 0.9"):
+        assert words in page
+    assert "--window 10:80,:" in unescape(re.search("<pre>(.*)</pre>", page)[1])
+    assert "R&D" not in page
+    assert all(link.startswith(("data:", "#")) for link in re.findall('(?:src|href)="([^"]*)', page))
+
+    for output, words in (("new/page.html", "--overwrite"), ("R&D.img", ".html")):
+        assert main(["report", "R&D.img", "out.zarr", output]) == 1
+        assert words in capsys.readouterr().err
+    assert main(["report", "R&D.img", "out.zarr", "new/page.html", "--overwrite", "--window", "10:80,:"]) == 0
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 1, 70), (2, 70, 1), (30, 3, 4), (3, 20, 900)])
+@pytest.mark.parametrize("kind", ["noisy", "constant", "gappy"])
+def test_odd_cubes_give_a_page_with_only_real_numbers(shape, kind, tmp_path):
+    random = np.random.default_rng(0)
+    after = np.zeros(shape) if kind == "constant" else random.random(shape)
+    before = after if kind == "constant" else after + random.normal(0, 0.1, shape)
+    if kind == "gappy":
+        before.flat[1::3], after.flat[2::7] = np.nan, np.inf
+    page = re.sub('data:image[^"]*', "", written(bare(before), bare(after), tmp_path))
+    assert "False colour" in page and not re.search(r"(?<![a-z])(nan|inf)(?![a-z])", page)
+
+
+def test_cubes_with_nothing_in_common_are_refused(tmp_path):
+    cube = clean_scene(8, 8, 3)
+    with pytest.raises(hsiscale.HsiscaleError, match="no valid pixel"):
+        written(cube, cube * np.nan, tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_real_mosaic(shared, tmp_path):
+    cube = hsiscale.open_cube(shared / "products" / "enmap_potsdam_mosaic.tif")
+    page = written(cube, cube.round(3), tmp_path)
+    assert "True colour (641 nm, 551 nm, 468 nm)" in page and "6 bands (1331 to 1391 nm)" in page
+
+
+@pytest.mark.parametrize("ramp", [SEQUENTIAL, DIVERGING[:128], DIVERGING[:126:-1]])
+def test_colour_maps_lighten_in_even_steps(ramp):
+    steps = np.diff(rgb2lab(ramp[::16])[:, 0])
+    assert steps.min() > 0.7 * steps.max()
+
+
+def test_the_quick_look_is_on_the_map_and_passes_over_an_empty_band():
+    cube = clean_scene(20, 30, 106)
+    cube[12] = np.nan  # 640 nm
+    ax = plot_rgb(cube.transpose("y", "x", "band"), Figure().subplots())
+    assert ax.get_title().startswith("True colour (620 nm") and ax.get_xlabel() == "Easting (metre)"
+    assert ax.images[0].get_extent() == [400_000, 400_060, 5_799_960, 5_800_000]
+    assert ax.images[0].get_array().shape == (20, 30, 4)
+
+
+def test_the_quick_look_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(hsiscale.HsiscaleError, match=r"hsiscale\[plot\]"):
+        plot_rgb(clean_scene(4, 4, 3))
