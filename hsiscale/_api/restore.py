@@ -8,10 +8,12 @@ from hsiscale._api.parameters import CheckedParameters, check_parameters
 from hsiscale._api.solver import make_solver
 from hsiscale._api.survey import load_statistics, survey
 from hsiscale._arrays import Floats
-from hsiscale._cube.canonical import canonical, dimensions, good_bands, wavelengths
+from hsiscale._cube.canonical import canonical, dimensions, good_bands, source_of, wavelengths
 from hsiscale._errors import HsiscaleError
 from hsiscale._graph.restoration import Restoration
+from hsiscale._models.custom import CustomModel
 from hsiscale._models.registry import DEFAULT_METHOD
+from hsiscale._run.cluster import active_cluster
 from hsiscale._survey.statistics import Statistics
 from hsiscale._tiling import Tiling, choose_sizes
 
@@ -24,7 +26,7 @@ def restore(
     stats: Statistics | str | os.PathLike[str] | None = None,
     **parameters: Any,
 ) -> xr.DataArray:
-    """Restore a cube lazily, tile by tile. The result is float32, with the cube's dimensions, coordinates and attributes.
+    """Restore a cube lazily. The result is float32, with the cube's dimensions, coordinates and attributes.
 
     `method` is a name or a function of a (band, y, x) tile and the statistics, and `parameters` are the method's.
     `tile` is the largest side of a tile and `overlap` what neighbours share, in pixels; None suits them to the method.
@@ -34,6 +36,8 @@ def restore(
     source = canonical(cube)
     tile, overlap = sizes_for(checked, source.shape[0], tile, overlap)
     if stats is None:
+        if cluster := active_cluster():
+            cluster.check(source_of(source))
         stats = survey(cube, **checked.for_survey)
     elif isinstance(stats, str | os.PathLike):
         stats = load_statistics(stats)
@@ -46,7 +50,9 @@ def sizes_for(checked: CheckedParameters, bands: int, tile: int | None, overlap:
     return choose_sizes(tile, overlap, checked.overlap, 4 * bands * checked.working_set)
 
 
-def prepare(source: xr.DataArray, checked: CheckedParameters, stats: Statistics, tile: int, overlap: int) -> Restoration:
+def prepare(
+    source: xr.DataArray, checked: CheckedParameters, stats: Statistics, tile: int, overlap: int
+) -> Restoration:
     bands, rows, columns = source.shape
     solver = make_solver(checked, stats, (bands, rows, columns), wavelengths(source), good_bands(source))
     tiling = Tiling.even((rows, columns), tile, overlap)
@@ -62,4 +68,5 @@ def prepare(source: xr.DataArray, checked: CheckedParameters, stats: Statistics,
     }
     if path := source.encoding.get("source"):
         provenance["input"] = str(path)
-    return Restoration(source, solver, tiling, provenance)
+    method = checked.model.function if isinstance(checked.model, CustomModel) else checked.method
+    return Restoration(source, solver, tiling, provenance, method, checked.given)

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import xarray as xr
@@ -11,7 +11,7 @@ from hsiscale._arrays import Floats
 from hsiscale._errors import HsiscaleWarning
 from hsiscale._graph.tiles import Job, Layers, Outcome, TileGraph
 from hsiscale._graph.windows import WindowReader
-from hsiscale._models.tile_solver import TileSolver
+from hsiscale._models.tile_solver import SolvedTile
 from hsiscale._tiling import Index, Tiling
 
 # Beside the cube, by name: dimensions, type and meaning.
@@ -24,9 +24,23 @@ DIAGNOSTICS = {
 _ENCODING_KEY = "restoration"
 
 
+class Solver(Protocol):
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def working_set(self) -> float: ...
+
+    def records(self) -> dict[str, Any]: ...
+
+    def warm_up(self) -> None: ...
+
+    def __call__(self, data: Floats, row: int, column: int) -> SolvedTile: ...
+
+
 @dataclass(frozen=True, eq=False)
 class SolveLayers:
-    solver: TileSolver
+    solver: Solver
     names: tuple[str, ...]
 
     def __call__(self, data: Floats, row: int, column: int) -> tuple[Layers, Outcome]:
@@ -34,15 +48,21 @@ class SolveLayers:
         layers = {name: data - solved.cube if name == "residual" else getattr(solved, name) for name in self.names}
         return layers, Outcome(int(solved.iterations), bool(solved.converged))
 
+    def warm_up(self) -> None:
+        self.solver.warm_up()
+
 
 @dataclass(eq=False)
 class Restoration:
     """It travels in the array's `encoding`, so that the attributes stay exactly the input's."""
 
     source: xr.DataArray  # canonical
-    solver: TileSolver
+    solver: Solver
     tiling: Tiling
     provenance: dict[str, Any]
+    method: Any  # as given: a name or a function
+    given: dict[str, Any]  # the parameters
+    diagnostics: bool = True  # whether there is an input to compare the result with
     _result_name: str = field(default="", init=False)
 
     def __deepcopy__(self, memo: Any) -> Self:

@@ -97,6 +97,11 @@ class TileGraph(Mapping[Any, GraphNode]):
         return Task(key, _cut_below if name == self._below else _cut_right, job, i, j, solved)
 
 
+def tile_cut_by(node: GraphNode) -> Any:
+    """The key of the solved tile, if this node cuts a seam from one."""
+    return node.args[-1].key if isinstance(node, Task) and node.func in (_cut_below, _cut_right) else None
+
+
 def tile_failure(window: Window, what: str, error: BaseException) -> TileError:
     rows, columns = window
     cause = str(error) if isinstance(error, HsiscaleError | OSError) else f"{type(error).__name__}: {error}"

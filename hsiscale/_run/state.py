@@ -11,10 +11,10 @@ from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 from hsiscale._errors import HsiscaleError
+from hsiscale._formats.zarr_input import PARTIAL_SUFFIX
 from hsiscale._run.place import Place
 
 FORMAT_VERSION = 1
-SUFFIX = ".partial"
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,9 @@ class State:
 
     def changes(self, identity: dict[str, Any]) -> list[str]:
         return [name for name, value in identity.items() if self.identity.get(name, value) != value]
+
+    def chunks_done(self, folder: Place) -> int:
+        return self.chunks if self.publishing else len((folder / self.attempt / "done").names())
 
     def write(self, folder: Place) -> None:
         (folder / "state.json").write(json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}).encode())
@@ -44,11 +47,14 @@ class State:
 def progress_of(path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None) -> str | None:
     """How far an unfinished run for this output got, or None if there is none. A path inside its folder will do."""
     place = Place.of(path, storage_options)
-    outer, suffix, _ = f"{place}/".rpartition(f"{SUFFIX}/")
-    for folder in [place.with_ending(SUFFIX), *([Place(outer + SUFFIX, storage_options)] if suffix else [])]:
+    outer, suffix, _ = f"{place}/".rpartition(f"{PARTIAL_SUFFIX}/")
+    for folder in [
+        place.with_ending(PARTIAL_SUFFIX),
+        *([Place(outer + PARTIAL_SUFFIX, storage_options)] if suffix else []),
+    ]:
         if state := State.read(folder):
             if not state.chunks:
                 return "0% done, no chunk is written yet"
-            done = len((folder / state.attempt / "done").names())
+            done = state.chunks_done(folder)
             return f"{100 * done // state.chunks}% done, {done} of {state.chunks} chunks are written"
     return None

@@ -1,0 +1,175 @@
+"""Restores one file into another: check, plan, survey, solve, report."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dask
+import xarray as xr
+
+from hsiscale._api.parameters import check_parameters
+from hsiscale._api.restore import prepare, sizes_for
+from hsiscale._api.save import check_file_vacant, save
+from hsiscale._api.survey import load_statistics, save_statistics, survey
+from hsiscale._cube.canonical import DIMS, source_of
+from hsiscale._errors import HsiscaleError
+from hsiscale._formats.opening import open_cube
+from hsiscale._formats.options import WriteOptions
+from hsiscale._graph.sweep import Threads
+from hsiscale._graph.threads import single_threaded
+from hsiscale._jobs.settings import Settings
+from hsiscale._run.cluster import active_cluster, connected
+from hsiscale._run.destination import Destination, input_files
+from hsiscale._run.place import Place
+from hsiscale._run.plan import Plan, fit, fit_here, free_disk, local_workers, memory_budget, size_text, tiles_in_flight
+from hsiscale._run.state import progress_of
+from hsiscale._run.storing import identity_of
+from hsiscale._run.workspace import Workspace
+from hsiscale._survey.statistics import Statistics
+
+
+@contextmanager
+def scheduling(settings: Settings) -> Iterator[None]:
+    """Within it, dask runs where the settings say."""
+    if settings.workers is not None and settings.workers < 1:
+        raise HsiscaleError(f"there cannot be {settings.workers} workers; give at least 1")
+    if settings.scheduler and settings.workers:
+        raise HsiscaleError("--workers counts local threads, and a cluster brings its own; leave one of them out")
+    with ExitStack() as stack:
+        if settings.scheduler:
+            stack.enter_context(connected(settings.scheduler))
+        elif settings.workers or not active_cluster():
+            # Unless a scheduler is named, dask imports `distributed` to look for one.
+            stack.enter_context(dask.config.set(scheduler="threads", num_workers=settings.workers or local_workers()))
+        yield
+
+
+def write_report(before: xr.DataArray, after: str, path: str, *, overwrite: bool) -> None:
+    from hsiscale._report.page import report  # most runs need not wait for its imports
+
+    report(before, after, path, overwrite=overwrite)
+
+
+class LineJob:
+    """Making one checks everything that can be checked, and neither computes nor writes."""
+
+    def __init__(
+        self, source: str, target: str, settings: Settings, report: str | None = None, save_stats: str | None = None
+    ) -> None:
+        self.settings, self.report, self.save_stats = settings, report, save_stats
+        self.checked = check_parameters(settings.method, settings.parameters)
+        options = WriteOptions(settings.zarr_format, settings.dtype, settings.interleave, settings.cog, settings.ortho)
+        self.destination = Destination(target, options, settings.overwrite, settings.flags, settings.residual)
+        self.cube = open_cube(source, **settings.reading)
+        self.stats = load_statistics(settings.stats) if settings.stats else None
+        self.identity = identity_of(self.cube, settings.method, self.checked.given)
+        self.identity |= {"tile": settings.tile, "overlap": settings.overlap}
+        self.destination.check(self.cube, staged=True)
+        self._check_side_files()
+        self.cluster = active_cluster()
+        if self.cluster:
+            self.cluster.check(source_of(self.cube))
+        self.plan = self._planned()
+
+    def describe(self) -> list[tuple[str, str]]:
+        (bands, rows, columns), tiling, place = self.plan.shape, self.plan.tiling, self.destination.place
+        workers = f"{self.plan.workers}, with at most {self.plan.in_flight} tiles in flight"
+        memory = f"at most {size_text(self.plan.memory)}"
+        if self.cluster:
+            workers, memory = f"{self.cluster.capacity()[0]}, of up to {self.plan.workers} threads", f"{memory} each"
+        disk = f"at most {size_text(self.destination.disk_needed(self.cube.shape, staged=True))}"
+        progress = progress_of(place.address)
+        return [
+            ("input", self.cube.encoding["source"]),
+            ("scene", f"{rows} rows, {columns} columns, {bands} bands, {size_text(self.cube.nbytes)} as float32"),
+            ("output", f"{place}, {progress}" if progress else str(place)),
+            ("method", self.checked.method),
+            ("statistics", self.settings.stats or "from a survey of the input"),
+            ("tiles", f"{tiling.count}, of up to {tiling.rows.side} x {tiling.columns.side} pixels"),
+            ("overlap", f"{self.plan.overlap} pixels"),
+            ("workers", workers),
+            ("memory", memory + (f", of {self.settings.memory} allowed" if self.settings.memory else "")),
+            ("disk", f"{disk}, of {size_text(free_disk(place.local))} free" if place.local else disk),
+        ]
+
+    def run(self) -> dict[str, Any]:
+        """Returns the provenance."""
+        with self._within_plan():
+            with self.destination.opened(self.cube, staged=True) as work:
+                work.claim(self.identity)
+                if work.complete:
+                    self.destination.publish(work)
+                    provenance = {}
+                else:
+                    provenance = self._restore(work)
+            if self.report:
+                write_report(self.cube, self.destination.place.address, self.report, overwrite=self.settings.overwrite)
+        return provenance
+
+    def survey(self) -> Statistics:
+        with self._within_plan():
+            return survey(self.cube, **self.checked.for_survey)
+
+    @contextmanager
+    def _within_plan(self) -> Iterator[None]:
+        with dask.config.set({} if self.cluster else {"num_workers": self.plan.workers}), single_threaded():
+            yield
+
+    def _restore(self, work: Workspace) -> dict[str, Any]:
+        stats = self.stats or self._surveyed_once(work.statistics)
+        restoration = prepare(self.cube, self.checked, stats, self.plan.tile, self.plan.overlap)
+        stats_file = self.settings.stats and str(Place.of(self.settings.stats))
+        resolved = replace(self.settings, tile=self.plan.tile, overlap=self.plan.overlap, stats=stats_file)
+        command = resolved.command(self.cube.encoding["source"], self.destination.place.address)
+        restoration.provenance |= {"command": command, "reading": self.settings.reading}
+        restored = restoration.like(self.cube, DIMS)
+        runner = self.cluster or Threads(self.plan.workers, self.plan.in_flight)
+        provenance = self.destination.write(restored, work, runner)
+        if self.save_stats:
+            save(stats, self.save_stats, overwrite=self.settings.overwrite)
+        return provenance
+
+    def _surveyed_once(self, kept: Place) -> Statistics:
+        """Always read back from the file, so that a resumed run starts from the very same arrays."""
+        with tempfile.TemporaryDirectory() as folder:
+            file = kept.local or Path(folder, kept.name)
+            if not kept.exists():
+                save_statistics(self.survey(), file)
+                if not kept.local:
+                    kept.write(file.read_bytes())
+            elif not kept.local:
+                file.write_bytes(kept.read())
+            return load_statistics(file)
+
+    def _check_side_files(self) -> None:
+        taken = {Place.of(file) for file in (*input_files(self.cube), self.destination.path)}
+        for file in filter(None, (self.report, self.save_stats)):
+            if Place.of(file) in taken:
+                raise HsiscaleError(f"{file} is named twice in this run; give each file its own name")
+            taken.add(Place.of(file))
+        if self.report:
+            from hsiscale._report.page import check_report_path
+
+            check_report_path(self.report, self.settings.overwrite)
+        if self.save_stats:
+            check_file_vacant(self.save_stats, self.settings.overwrite)
+
+    def _planned(self) -> Plan:
+        bands, rows, columns = self.cube.shape
+        tile, overlap = sizes_for(self.checked, bands, self.settings.tile, self.settings.overlap)
+        budget = memory_budget(self.settings.memory) if self.settings.memory else None
+        shrink_tile = budget is not None and self.settings.tile is None
+        earlier = self.destination.unfinished
+        if earlier and earlier.chunks and not earlier.changes(self.identity):
+            tile, overlap = earlier.identity.get("tile or overlap", (tile, overlap))
+            shrink_tile = False
+        _, workers, limit = self.cluster.capacity() if self.cluster else (1, local_workers(), None)
+        copies = (self.checked.working_set, self.destination.layers)
+        wish = Plan((bands, rows, columns), tile, overlap, *copies, workers, tiles_in_flight(workers), not self.stats)
+        if not self.cluster:
+            return fit_here(wish, budget, shrink_tile=shrink_tile)
+        allowed = min(filter(None, (budget, limit)), default=wish.memory)
+        return fit(wish, allowed, "a worker is allowed", shrink_tile=shrink_tile, shed_workers=False)

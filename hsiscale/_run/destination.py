@@ -1,0 +1,181 @@
+"""Where a cube is saved: what is refused there, and the way from a lazy cube to whole files."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from hsiscale._cube.canonical import canonical
+from hsiscale._errors import HsiscaleError
+from hsiscale._formats.opening import open_cube
+from hsiscale._formats.options import WriteOptions
+from hsiscale._formats.writing import check_output, export, format_of, needs_export, output_files
+from hsiscale._formats.zarr_input import PARTIAL_SUFFIX
+from hsiscale._formats.zarr_output import is_our_output
+from hsiscale._graph.restoration import DIAGNOSTICS, restoration_of
+from hsiscale._run.cluster import Cluster
+from hsiscale._run.place import Place
+from hsiscale._run.plan import check_disk
+from hsiscale._run.state import State
+from hsiscale._run.storing import Runner, Storing, storing_as_is, storing_restored
+from hsiscale._run.workspace import Workspace, workspace
+
+_GDAL_NOTES = (".aux.xml", ".ovr")
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: str
+    options: WriteOptions
+    overwrite: bool = False
+    flags: bool = False
+    residual: bool = False
+
+    @property
+    def place(self) -> Place:
+        return Place.of(self.path, self.options.storage_options)
+
+    @property
+    def unfinished(self) -> State | None:
+        return State.read(self.place.with_ending(PARTIAL_SUFFIX))
+
+    @property
+    def diagnostics(self) -> list[str]:
+        asked = {"removed": True, "replaced": True, "flags": self.flags, "residual": self.residual}
+        return [] if self._exported else [name for name in DIAGNOSTICS if asked[name]]
+
+    @property
+    def layers(self) -> float:
+        """The size of the cube with its diagnostics, in float32 cubes."""
+        return 1 + self.residual + self.flags / 4
+
+    def disk_needed(self, shape: tuple[int, ...], staged: bool) -> int:
+        """Without counting on compression, and less what an earlier run has written."""
+        state = self.unfinished
+        left = (
+            1 - state.chunks_done(self.place.with_ending(PARTIAL_SUFFIX)) / state.chunks
+            if state and state.chunks
+            else 1
+        )
+        size = 4 * self.layers * left if staged else 0
+        if self._exported or not staged:
+            size += self.options.number_format()[0].itemsize * (2 if self.options.cog else 1)
+        return int(size * math.prod(shape))
+
+    def check(self, cube: xr.DataArray, staged: bool) -> None:
+        check_output(cube, self.path, self.options)
+        if (self.flags or self.residual) and self._exported:
+            raise HsiscaleError(
+                "flags and the residual are kept only beside a float32 Zarr cube; write that, and convert it afterwards"
+            )
+        self._check_not_input(cube)
+        if (state := self.unfinished) and state.publishing:
+            return
+        self._check_vacant(cube)
+        if self.place.local:
+            check_disk(self.place.local, self.disk_needed(cube.shape, staged))
+
+    @contextmanager
+    def opened(self, cube: xr.DataArray, staged: bool) -> Iterator[Workspace]:
+        self.check(cube, staged)
+        with workspace(self.place, self.overwrite) as work:
+            if not work.complete:
+                self._check_vacant(cube)  # again, now that no other run can finish first
+            yield work
+
+    def write(self, cube: xr.DataArray, work: Workspace, runner: Runner | None) -> dict[str, Any]:
+        """With no runner the cube goes straight to its format; otherwise through Zarr. Returns the provenance."""
+        ready, provenance = work.ready / self.place.name, {}
+        storing = None if runner is None else self._storing(cube)
+        kept = {"Zarr format": self.options.zarr_format, "choice of diagnostics": self.diagnostics}
+        work.claim(storing.identity | kept if storing else {"input": None})
+        if work.complete:
+            pass
+        elif storing is None or runner is None:
+            _export(cube, work.cleared() / self.place.name, self.options)
+        elif not self._exported:
+            provenance = self._store(storing, ready, work, runner)
+        else:
+            staged = work.attempt / "staged.zarr"
+            provenance = self._store(storing, staged, work, runner)
+            arguments = (staged, work.cleared() / self.place.name, self.options)
+            if isinstance(runner, Cluster):  # one writer, and next to the data
+                for warning in runner.call(_export_staged_quietly, *arguments):
+                    warnings.warn(warning, stacklevel=3)
+            else:
+                _export_staged(*arguments)
+        self.publish(work)
+        return provenance
+
+    def publish(self, work: Workspace) -> None:
+        files = self._files()
+        work.publish([file.name for file in files], [file for file in files if file.name.endswith(_GDAL_NOTES)])
+
+    @property
+    def _exported(self) -> bool:
+        return needs_export(self.path, self.options)
+
+    def _files(self) -> list[Path]:
+        return output_files(self.place.local) if self.place.local else []
+
+    def _storing(self, cube: xr.DataArray) -> Storing:
+        restoration = restoration_of(cube)
+        if restoration and restoration.yields(cube):
+            return storing_restored(restoration, canonical(cube), self.diagnostics if restoration.diagnostics else [])
+        return storing_as_is(canonical(cube), restoration.provenance if restoration else {})
+
+    def _store(self, storing: Storing, store: Place, work: Workspace, runner: Runner) -> dict[str, Any]:
+        if isinstance(runner, Cluster):
+            runner.check_writing(work.attempt)
+        return storing.into(store, replace(self.options, dtype=None, ortho=False), work, runner)
+
+    def _check_not_input(self, cube: xr.DataArray) -> None:
+        for file in input_files(cube):
+            source = Place.of(file)
+            inside = f"{source}/".startswith(f"{self.place}/")
+            if inside or (source.local and any(_same(source.local, mine) for mine in self._files())):
+                raise HsiscaleError(f"writing {self.path} would replace the input {file}; give the output another name")
+
+    def _check_vacant(self, cube: xr.DataArray) -> None:
+        files = self._files()
+        swath = any(name in cube.coords for name in ("latitude", "lookup_table"))
+        own = files if swath else files[-2 if format_of(self.path) == "envi" else -1 :]
+        places = [Place.of(file) for file in own if not file.name.endswith(_GDAL_NOTES)] or [self.place]
+        for place in filter(Place.exists, places):
+            if place.names() and not is_our_output(place.address, self.options.storage_options):
+                raise HsiscaleError(
+                    f"{place} is a folder that hsiscale did not write, so it is kept; choose another name"
+                )
+            if not self.overwrite:
+                raise HsiscaleError(f"{place} already exists; pass --overwrite to replace it, or choose another name")
+
+
+def input_files(cube: xr.DataArray) -> list[str]:
+    restoration = restoration_of(cube)
+    encoding = (restoration.source if restoration else cube).encoding
+    files = [encoding.get("source"), *encoding.get("files", ()), restoration and restoration.provenance.get("input")]
+    return [str(file) for file in files if file]
+
+
+def _same(first: Path, second: Path) -> bool:
+    return first.exists() and second.exists() and first.samefile(second)
+
+
+def _export(cube: xr.DataArray, place: Place, options: WriteOptions) -> None:
+    restoration = restoration_of(cube)
+    export(cube, place.address, options, restoration.provenance if restoration else {})
+
+
+def _export_staged(staged: Place, place: Place, options: WriteOptions) -> None:
+    _export(open_cube(staged.address, storage_options=options.storage_options), place, options)
+
+
+def _export_staged_quietly(*arguments: Any) -> list[Any]:
+    with warnings.catch_warnings(record=True) as caught:
+        _export_staged(*arguments)
+    return [warning.message for warning in caught]

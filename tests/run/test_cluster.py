@@ -1,0 +1,135 @@
+import os
+import pickle
+import signal
+import socket
+
+import dask
+import distributed
+import numpy as np
+import pytest
+from distributed.comm import tcp
+from runs import SMALL_TILES, loopback_cluster, only_error, restore_command, values_of, write_line
+
+import hsiscale
+from hsiscale import _tiling
+from hsiscale._cli import main
+from hsiscale._progress import reporting
+from hsiscale._run import cluster
+
+
+@pytest.fixture(scope="module")
+def address(tmp_path_factory):
+    with loopback_cluster(tmp_path_factory.mktemp("cluster")) as address:
+        with distributed.Client(address) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield address
+
+
+@pytest.fixture
+def client(address):
+    with distributed.Client(address) as client:
+        yield client
+
+
+@pytest.fixture
+def line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return write_line(tmp_path / "lines" / "line.hdr")
+
+
+def restored_here(line, **options):
+    with dask.config.set(scheduler="threads"):
+        return hsiscale.restore(hsiscale.open_cube(line), **options).values
+
+
+@pytest.mark.parametrize("output", ["out.zarr", "out.tif"])
+def test_a_cluster_gives_the_same_values(address, line, output):
+    assert restore_command("lines/line.hdr", output, *SMALL_TILES, "--scheduler", address) == 0
+    np.testing.assert_array_equal(values_of(output), restored_here(line, tile=20, overlap=4))
+
+
+def test_the_cluster_recipe_runs(address, line, tmp_path, pytestconfig):
+    recipe = tmp_path / "cluster.toml"
+    recipe.write_text((pytestconfig.rootpath / "pipelines" / "cluster.toml").read_text())
+    assert main(["run", str(recipe), "--scheduler", address]) == 0
+    np.testing.assert_array_equal(values_of("restored/line.zarr"), restored_here(line))
+
+
+def test_no_cube_data_passes_the_client_and_the_statistics_go_once(client, tmp_path, monkeypatch):
+    cube = hsiscale.open_cube(write_line(tmp_path / "line.hdr", (60, 120, 240)))
+    stats = hsiscale.survey(cube)
+    traffic, to_frames, from_frames = [], tcp.to_frames, tcp.from_frames
+
+    async def sending(*arguments, **options):
+        frames = await to_frames(*arguments, **options)
+        traffic.append(b"".join(frames))
+        return frames
+
+    async def receiving(frames, **options):
+        traffic.append(b"".join(frames))
+        return await from_frames(frames, **options)
+
+    monkeypatch.setattr(tcp, "to_frames", sending)
+    monkeypatch.setattr(tcp, "from_frames", receiving)
+    monkeypatch.setattr(_tiling, "PANEL_CHUNKS", 2)
+    hsiscale.save(hsiscale.restore(cube, tile=70, stats=stats), tmp_path / "out.zarr")
+    assert sum(map(len, traffic)) < len(pickle.dumps(stats)) + cube.nbytes / 50
+    assert sum(message.count(stats.noise.tobytes()) for message in traffic) == 1
+
+
+@pytest.mark.parametrize(
+    ("spoil", "told"),
+    [
+        ("sys.modules['hsiscale'] = None", "cannot import hsiscale"),
+        ("sys.modules['hsiscale'] = types.SimpleNamespace(__version__='0.0.1')", "has hsiscale 0.0.1"),
+    ],
+)
+def test_an_unfit_worker_is_reported_before_the_run(address, client, line, capsys, spoil, told):
+    worker = min(client.nthreads())
+    client.run(exec, f"import sys, types, hsiscale; sys.kept = hsiscale; {spoil}", {}, workers=[worker])
+    try:
+        assert restore_command(line, "out.zarr", "--scheduler", address) == 1
+    finally:
+        client.run(exec, "import sys; sys.modules['hsiscale'] = sys.kept", {}, workers=[worker])
+    assert f"worker {worker} {told}" in only_error(capsys)
+    assert not list(line.parent.parent.glob("out*"))
+
+
+def test_workers_that_cannot_see_the_input_are_reported(client, line):
+    cube = hsiscale.open_cube(line)
+    line.with_suffix(".img").unlink()
+    with pytest.raises(hsiscale.HsiscaleError, match=r"worker .* cannot read the input"):
+        hsiscale.restore(cube)
+
+
+def test_workers_that_cannot_see_the_output_are_reported(address, line, capsys):
+    assert restore_command(line, "memory://only-here/out.zarr", "--scheduler", address) == 1
+    assert "cannot write beside the output" in only_error(capsys)
+
+
+def test_a_failing_tile_is_named(client, line):
+    restored = hsiscale.restore(hsiscale.open_cube(line), lambda tile, stats: 1 / 0, tile=100)
+    with pytest.raises(hsiscale.HsiscaleError, match=r"rows 0:60, columns 0:44 failed \(ZeroDivisionError"):
+        hsiscale.save(restored, "out.zarr")
+
+
+def test_a_scheduler_that_has_gone_is_reported(line, capsys, monkeypatch):
+    monkeypatch.setattr(cluster, "_SECONDS_TO_CONNECT", 0.2)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        assert restore_command(line, "out.zarr", "--scheduler", f"tcp://127.0.0.1:{silent.getsockname()[1]}") == 1
+    assert "no dask scheduler answers" in only_error(capsys)
+
+
+def test_a_worker_killed_in_mid_run_changes_nothing(client, line):
+    """Last, since the cluster is one worker short afterwards."""
+    victims = [max(client.run(os.getpid).values())]
+
+    def kill_one(stage, done, total):
+        if stage == "restoring" and done > total / 4 and victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    with reporting(kill_one):
+        hsiscale.save(hsiscale.restore(hsiscale.open_cube(line), tile=12, overlap=3), "out.zarr")
+    assert len(client.nthreads()) == 1
+    np.testing.assert_array_equal(values_of("out.zarr"), restored_here(line, tile=12, overlap=3))

@@ -1,0 +1,217 @@
+import errno
+import os
+import signal
+import subprocess
+import sys
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import pytest
+from runs import SMALL_TILES, only_error, restore_command, snapshot, unchanged, values_of, write_line
+
+import hsiscale
+from hsiscale._cli import main
+from hsiscale._formats.source import FileSource
+from hsiscale._formats.zarr_output import ZarrOutput
+from hsiscale._graph import retry
+from hsiscale._jobs.line import LineJob
+from hsiscale._run import destination, storing
+from hsiscale._run.state import progress_of
+
+COMMAND = ("line.hdr", "out.zarr", *SMALL_TILES)
+SIGNALLED = """
+import itertools, os, sys
+from hsiscale._cli import main
+from hsiscale._formats.zarr_output import ZarrOutput
+
+write, calls = ZarrOutput.write, itertools.count()
+
+def signalling(*arguments):
+    if next(calls) == 10:
+        os.kill(os.getpid(), int(sys.argv[1]))
+    write(*arguments)
+
+ZarrOutput.write = signalling
+sys.exit(main(["restore", *sys.argv[2:]]))
+"""
+
+
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    line = write_line(tmp_path_factory.mktemp("whole") / "line.hdr")
+    assert restore_command(line, line.with_name("out.zarr"), *SMALL_TILES) == 0
+    return values_of(line.with_name("out.zarr"))
+
+
+@pytest.fixture(autouse=True)
+def line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(retry, "_PAUSES", (0, 0, 0))
+    return write_line(tmp_path / "line.hdr")
+
+
+def fail(monkeypatch, owner, name, error, when):
+    """Make the calls whose number `when` picks raise the error."""
+    original, calls = getattr(owner, name), count()
+
+    def failing(*arguments):
+        if when(next(calls)):
+            raise error
+        return original(*arguments)
+
+    monkeypatch.setattr(owner, name, failing)
+
+
+def fill_the_disk(*arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        fail(patch, ZarrOutput, "write", OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)), lambda call: call >= 13)
+        assert restore_command(*arguments) == 1
+
+
+def assert_resumes(monkeypatch, capsys, expected):
+    done = int(progress_of("out.zarr").split()[2])
+    assert 0 < done < 12
+    with pytest.raises(hsiscale.HsiscaleError, match="unfinished"):
+        hsiscale.open_cube("out.zarr")
+    assert main(["info", "out.zarr"]) == 0
+    assert f"{done} of 12 chunks" in capsys.readouterr().out
+
+    written, mark = [], storing.mark_finished
+    monkeypatch.setattr(storing, "mark_finished", lambda *arguments: written.append(mark(*arguments)))
+    monkeypatch.delattr(LineJob, "survey")
+    assert restore_command(*COMMAND, "--workers", "3") == 0
+    assert len(written) == 12 - done
+    np.testing.assert_array_equal(values_of("out.zarr"), expected)
+    assert sorted(path.name for path in Path().iterdir()) == ["line.hdr", "line.img", "out.zarr"]
+
+
+@pytest.mark.parametrize(("sent", "code"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
+def test_a_signalled_run_resumes(monkeypatch, capsys, expected, sent, code):
+    command = [sys.executable, "-c", SIGNALLED, str(int(sent)), *COMMAND, "--workers", "2"]
+    ended = subprocess.run(
+        command, capture_output=True, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    )
+    assert ended.returncode == code and "Traceback" not in ended.stderr
+    assert_resumes(monkeypatch, capsys, expected)
+
+
+def test_a_run_that_filled_the_disk_resumes(monkeypatch, capsys, expected):
+    fill_the_disk(*COMMAND)
+    assert "make room" in only_error(capsys)
+    assert_resumes(monkeypatch, capsys, expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ("--set strength=2", "parameters"),
+        ("--tile 24", "tile"),
+        ("--method csswhtv", "method"),
+        ("--bad-bands 3", "input"),
+        ("--flags", "diagnostics"),
+        ("--stats other.npz", "statistics"),
+        ("", "input"),
+    ],
+)
+def test_a_changed_run_is_not_resumed(line, capsys, change, named):
+    fill_the_disk(*COMMAND)
+    if not change:
+        write_line(line, seed=1)
+    if "--stats" in change:
+        hsiscale.save(hsiscale.survey(hsiscale.open_cube(line)[:, 10:]), "other.npz")
+    capsys.readouterr()
+    progress = progress_of("out.zarr")
+    assert restore_command(*COMMAND, *change.split()) == 1
+    assert f"{named} changed" in only_error(capsys)
+    assert progress_of("out.zarr") == progress
+
+
+def test_overwrite_abandons_a_run_that_cannot_be_resumed(expected):
+    fill_the_disk(*COMMAND, "--set", "strength=3")
+    assert restore_command(*COMMAND, "--overwrite") == 0
+    np.testing.assert_array_equal(values_of("out.zarr"), expected)
+
+
+def test_overwrite_keeps_the_old_result_until_the_new_is_whole(tmp_path, expected):
+    restore_command(*COMMAND, "--set", "strength=3")
+    old = snapshot(tmp_path / "out.zarr")
+    fill_the_disk(*COMMAND, "--overwrite")
+    assert snapshot(tmp_path / "out.zarr") == old
+    assert restore_command(*COMMAND, "--overwrite") == 0
+    np.testing.assert_array_equal(values_of("out.zarr"), expected)
+
+
+def test_a_run_stopped_between_moving_its_data_and_its_header_resumes(monkeypatch, expected):
+    command, replace = ("line.hdr", "out.img", *SMALL_TILES), Path.replace
+
+    def stopping(file, target):
+        if target == Path("out.hdr").absolute():
+            raise KeyboardInterrupt
+        return replace(file, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", stopping)
+        assert restore_command(*command) == 130
+    assert Path("out.img").exists() and not Path("out.hdr").exists()
+    assert restore_command(*command) == 0
+    np.testing.assert_array_equal(values_of("out.img"), expected)
+
+
+def test_a_run_stopped_while_exporting_solves_nothing_again(monkeypatch, expected):
+    command = ("line.hdr", "out.tif", *SMALL_TILES)
+    fail(monkeypatch, destination, "export", KeyboardInterrupt(), lambda call: call == 0)
+    assert restore_command(*command) == 130
+    monkeypatch.delattr(storing, "mark_finished")
+    assert restore_command(*command) == 0
+    np.testing.assert_array_equal(values_of("out.tif"), expected)
+
+
+def test_a_second_run_on_the_same_output_is_turned_away(monkeypatch, expected):
+    rivals, finish = [], ZarrOutput.finish
+
+    def with_a_rival(*arguments):
+        command = [sys.executable, "-m", "hsiscale", "restore", *COMMAND, "--set", "strength=3", "--overwrite"]
+        rivals.append(subprocess.run(command, capture_output=True, text=True))
+        finish(*arguments)
+
+    monkeypatch.setattr(ZarrOutput, "finish", with_a_rival)
+    assert restore_command(*COMMAND) == 0
+    assert rivals[0].returncode == 1 and "another run is writing" in rivals[0].stderr
+    np.testing.assert_array_equal(values_of("out.zarr"), expected)
+
+
+def test_passing_read_and_write_errors_are_retried(monkeypatch, expected):
+    read = FileSource.read
+    fail(monkeypatch, FileSource, "read", OSError(errno.EIO, "input/output error"), lambda call: call % 5 < 2)
+    fail(monkeypatch, ZarrOutput, "write", TimeoutError(), lambda call: call % 7 == 0)
+    assert restore_command(*COMMAND, "--workers", "1") == 0
+    monkeypatch.setattr(FileSource, "read", read)
+    np.testing.assert_array_equal(values_of("out.zarr"), expected)
+
+
+def test_a_tile_that_fails_for_good_is_named_and_the_rest_is_kept(line, monkeypatch):
+    cube, read = hsiscale.open_cube(line), FileSource.read
+    restored = hsiscale.restore(cube, unchanged, 20, 4)
+
+    def bad_sector(source, rows, columns):
+        if (rows.start, columns.start) == (45, 15):
+            raise OSError(errno.EIO, "input/output error")
+        return read(source, rows, columns)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(FileSource, "read", bad_sector)
+        with pytest.raises(hsiscale.HsiscaleError, match=r"rows 45:60, columns 15:34 failed .*input/output.*is kept"):
+            hsiscale.save(restored, "out.zarr")
+    assert 0 < int(progress_of("out.zarr").split()[2]) < 12
+    hsiscale.save(hsiscale.restore(hsiscale.open_cube(line), unchanged, 20, 4), "out.zarr")
+    np.testing.assert_array_equal(values_of("out.zarr"), cube)
+
+
+def test_the_work_of_a_newer_version_is_left_alone(capsys):
+    fill_the_disk(*COMMAND)
+    state = Path("out.zarr.partial/state.json")
+    state.write_text(state.read_text().replace('"format_version": 1', '"format_version": 2'))
+    capsys.readouterr()
+    assert restore_command(*COMMAND, "--overwrite") == 1
+    assert "newer hsiscale" in only_error(capsys)
