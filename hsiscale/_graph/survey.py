@@ -68,8 +68,7 @@ class _View:
     def dead(self) -> Mask:
         lines = self.census.rows if self.transposed else self.census.columns
         dead = np.zeros(lines.low.shape, bool)
-        if self.varying.any():
-            dead[self.varying] = lines.dead(self.varying)
+        dead[self.varying] = lines.dead(self.varying)
         return dead
 
     def panel(self) -> List:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics import weighted_fit
+from hsiscale._numerics.coherence import spare_coherent_outliers
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.weighted_fit import MISSING
 
@@ -76,6 +77,7 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Proj
     pixels = weighted_fit.suspects(w, fit, doubts, bandwise)
     weighted_fit.around_outliers(pixels, w, fit, doubts, coefficients, lost, basis, precision, bandwise)
     images = (-1, rows, columns)
+    spare_coherent_outliers(whitened, fit.reshape(images), doubt, rate)
     return Projection(whitened, fit.reshape(images), doubt, coefficients.reshape(images), lost.reshape(images))
 
 

@@ -37,6 +37,8 @@ class Lines:
 
     def dead(self, active: Mask) -> Mask:
         """(active band, line): detector elements that never vary."""
+        if not active.any():
+            return np.zeros((0, len(self.live)), bool)
         judged = self.live >= _SHORTEST_DEAD_RUN
         still = (self.low[active] >= self.high[active]) & judged
         # Where most bands of a line, or most lines of a band, stand still, it is the scene that is flat.

@@ -5,17 +5,16 @@ import numpy as np
 from hsiscale._arrays import Floats
 from hsiscale._numerics.compiled import kernel
 
-_LOOKED_AT = 6000  # pixels
+_LOOKED_AT = 4000  # pixels
 _MAD = 1.4826
 
 
-def thinned(cube: Floats) -> Floats:
-    """(band, pixel): a bounded, seeded choice of the pixels that have data."""
-    pixels = cube.reshape(len(cube), -1)
-    live = np.flatnonzero(np.isfinite(pixels[:: max(len(cube) // 8, 1)]).any(0))
+def thinned(cube: Floats, like: Floats | None = None) -> Floats:
+    """(band, pixel): a bounded, seeded choice of the pixels that have data, here or in `like`."""
+    live = np.flatnonzero(np.isfinite((cube if like is None else like)[:: max(len(cube) // 8, 1)]).any(0))
     if len(live) > _LOOKED_AT:
         live = np.sort(np.random.default_rng(0).choice(live, _LOOKED_AT, replace=False))
-    return pixels.take(live, 1)
+    return cube.reshape(len(cube), -1).take(live, 1)
 
 
 def quantiles(pixels: Floats, levels: list[float]) -> Floats:
@@ -48,18 +47,48 @@ def _neighbour_median(pixels: Floats, centre: Floats, spread: Floats, out: Float
             for i in range(count):
                 standard[i] = np.float32(0) if np.isnan(line[i]) else (line[i] - level) * scale
         a, b, c, d, result = near[0], near[1], near[2], near[3], out[band]
+        level, scale = centre[band], spread[band]
         for i in range(count):
-            middle = max(min(a[i], b[i]), min(c[i], d[i])) + min(max(a[i], b[i]), max(c[i], d[i]))
-            result[i] = centre[band] + np.float32(0.5) * middle * spread[band]
+            result[i] = level + _median_of_four(a[i], b[i], c[i], d[i]) * scale
 
 
 def without_gross_outliers(cube: Floats) -> Floats:
     """A copy in which gaps, and samples far from their spectral neighbours, take those neighbours' median."""
     result = spectral_median(cube)
-    distance = np.abs(cube - result)
-    limit = 4 * _MAD * quantiles(thinned(distance), [0.5])[0].astype(np.float32)
-    np.copyto(result, cube, where=distance <= np.where(limit > 0, limit, np.inf)[:, None, None])
+    limit = 4 * _MAD * quantiles(np.abs(thinned(cube) - thinned(result, like=cube)), [0.5])[0]
+    _keep_plausible(cube, result, np.where(limit > 0, limit, np.inf).astype(np.float32))
     return result
+
+
+@kernel
+def _keep_plausible(cube: Floats, predicted: Floats, limits: Floats) -> None:
+    """A sample is also kept if it departs from its prediction as most of the four pixels around it do."""
+    bands, rows, columns = cube.shape
+    miss = np.zeros((rows + 2, columns + 2), np.float32)
+    for band in range(bands):
+        limit = limits[band]
+        for y in range(rows):
+            line, guess, out = cube[band, y], predicted[band, y], miss[y + 1, 1:]
+            for x in range(columns):
+                out[x] = np.float32(0) if np.isnan(line[x]) else line[x] - guess[x]
+        for y in range(rows):
+            line, guess = cube[band, y], predicted[band, y]
+            above, left, here, right, below = (
+                miss[y, 1:],
+                miss[y + 1],
+                miss[y + 1, 1:],
+                miss[y + 1, 2:],
+                miss[y + 2, 1:],
+            )
+            for x in range(columns):
+                unshared = here[x] - _median_of_four(above[x], below[x], left[x], right[x])
+                alone = (abs(here[x]) > limit) & (abs(unshared) > np.float32(0.6) * abs(here[x]))
+                guess[x] = guess[x] if alone | np.isnan(line[x]) else line[x]
+
+
+@kernel
+def _median_of_four(a: np.float32, b: np.float32, c: np.float32, d: np.float32) -> np.float32:
+    return np.float32(0.5) * (max(min(a, b), min(c, d)) + min(max(a, b), max(c, d)))
 
 
 def impulse_values(cube: Floats) -> Floats:
@@ -80,8 +109,10 @@ def impulse_values(cube: Floats) -> Floats:
                 or _in_patches(cube[band] == values[index])
             ):
                 continue
-            miss, hit = np.abs(line - predicted[band]), line == values[index]
-            if 0 < index < len(values) - 1 or np.median(miss[hit]) > 3 * np.nanmedian(miss[~hit]):
+            guess, hit = predicted[band], line == values[index]
+            blind = abs(guess[hit].mean() - guess.mean()) < (0.05 + 4 / np.sqrt(counts[index])) * guess.std()
+            miss = np.abs(line - guess)
+            if blind and (0 < index < len(values) - 1 or np.median(miss[hit]) > 3 * np.nanmedian(miss[~hit])):
                 found[band, slot] = values[index]
     return found
 

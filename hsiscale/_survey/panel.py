@@ -73,7 +73,7 @@ def fit_panel(panel: Floats, striped: bool) -> PanelFit:
 def _first_model(panel: Floats, live: Mask, striped: bool, impulses: Floats) -> Subspace:
     bands, count = len(panel), int(live.sum())
     filled = without_gross_outliers(panel)
-    low, high = quantiles(thinned(filled[:, live][:, None]), [0.0005, 0.9995])
+    low, high = quantiles(thinned(filled, like=panel), [0.0005, 0.9995])
     mean = filled.mean((1, 2), where=live, dtype=np.float64)
     filled -= mean.astype(np.float32)[:, None, None]
     filled *= live

@@ -54,7 +54,9 @@ def signal_subspace(whitened: Floats, live: Mask, unseen: Floats, rescale: Float
     pooled = _pooled(live[None].astype(np.float32)).sum()
     if pooled > 16 * bands:
         smooth = covariance(_pooled(whitened).reshape(bands, -1), pooled) * outer + np.diag(unseen)
-        mixed, independent = (plain + smooth) / 2, count / 3
+        # The mean is as uncertain as a covariance of count / 3 pixels. Claiming twice that admits a few components of
+        # noise, which the spatial step removes, and keeps the faintest signals, which nothing could bring back.
+        mixed, independent = (plain + smooth) / 2, 2 * count / 3
     values, vectors = np.linalg.eigh(mixed)
     rank = max(_above_edge(values, independent), _above_edge(np.linalg.eigvalsh(plain), count))
     if bands < 16:  # too few to tell noise by its rank; the spatial step does the work

@@ -9,6 +9,7 @@ from hsiscale._survey.statistics import Direction
 
 _SHORTEST_LINE = 8
 _DOMINANCE = 3.0
+_FAINTEST, _PLAIN = 0.001, 0.05  # stripe variance as a share of the noise variance
 
 
 def without_line_means(cube: Floats, known: Mask, axis: int) -> Floats:
@@ -42,7 +43,8 @@ def stripe_direction(panel: Floats) -> Direction:
         sums = filled.sum(axis, dtype=np.float64) + np.where(strong, cut.sum(axis), 0)
         means = sums[:, lengths > 0] / lengths[lengths > 0]
         excess.append(_excess(residual_of @ means / deviation[:, None], lengths[lengths > 0]))
-    if max(excess) <= _DOMINANCE * min(excess):
+    # A faint excess in both directions is the scene's own grid of fields and streets.
+    if max(excess) <= max(_FAINTEST, min(_DOMINANCE * min(excess), _PLAIN)):
         return "none"
     return "columns" if excess[0] > excess[1] else "rows"
 

@@ -4,21 +4,18 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
 
-from hsiscale._arrays import Floats, Mask
+from hsiscale._arrays import Floats
 from hsiscale._errors import HsiscaleError
 from hsiscale._models.base import Flag, Model, Solution, Tile
 from hsiscale._models.spectra import Spectra
 from hsiscale._models.subspace_tv import rare
-from hsiscale._numerics.local_wiener import local_wiener
+from hsiscale._models.subspace_tv.smoothing import smoothed_images
 from hsiscale._numerics.subspace import Projection, Subspace, fill_doubted, project
-from hsiscale._numerics.vector_tv import vector_tv
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
 from hsiscale._survey.statistics import Statistics
 
 _MOST_LOST = 0.95
-_NO_DATA = 1e4  # the noise variance that stands for a missing pixel
 
 
 @dataclass(frozen=True)
@@ -69,7 +66,6 @@ class SubspaceTV(Model):
         live = doubt.min(0) < MISSING
         if not live.any():
             return Solution(np.broadcast_to(stats.mean[:, None, None], tile.data.shape))
-        rare.spare_coherent_outliers(doubt, model.outlier_rate.astype(np.float32))
         fill_doubted(whitened, projection.fit, doubt)
 
         images, variance, level = _coefficient_images(projection, model)
@@ -84,21 +80,15 @@ class SubspaceTV(Model):
         relative = (self.strength * self.assumed_noise(stats) / stats.noise).astype(np.float32)
         hardness = np.maximum(relative, 1) ** 2
         variance *= (hardness @ basis**2)[:, None, None]
-        clean = _product(basis, self._smoothed(images, variance, roughness, live), out=projection.fit)
-        returned = rare.share_to_return(whitened, clean, level * hardness.mean(), live)
+        smoothed = smoothed_images(images, variance, roughness, live, self.iterations)
+        clean = _product(rare.refitted_basis(whitened, basis, smoothed, live), smoothed, out=projection.fit)
+        odd = rare.odd_pixels(images, variance, model.eigenvalues)
+        returned = rare.share_to_return(whitened, clean, level * hardness.mean(), odd, live)
         rare.to_cube_units(clean, whitened, returned, 1 - np.minimum(relative, 1), *_scales(stats))
         flags = (doubt > MISSING // 2).view(np.uint8) * np.uint8(Flag.OUTLIER)
         if (protected := self._protected(stats)) is not None:
             rare.return_protected(clean, tile.data, flags, protected, stats.noise.astype(np.float32))
         return Solution(clean, self.iterations, flags=flags)
-
-    def _smoothed(self, images: Floats, variance: Floats, roughness: Floats, live: Mask) -> Floats:
-        if not live.all():
-            rows, columns = distance_transform_edt(~live, return_distances=False, return_indices=True)
-            images = np.ascontiguousarray(images[:, rows, columns])
-            variance[:, ~live] = _NO_DATA
-        pilot = vector_tv(images, variance, roughness, self.iterations)
-        return rare.with_lone_pixels(local_wiener(images, pilot, variance), images, variance)
 
 
 def _corrections(tile: Tile, stats: Statistics) -> tuple[Floats, Floats]:

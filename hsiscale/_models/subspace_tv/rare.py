@@ -4,79 +4,55 @@ Arrays are (band or component, y, x) in noise units. `level` is each pixel's noi
 """
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
-from hsiscale._numerics.weighted_fit import MISSING
 
-_DEVIATIONS = 5.0  # by which an energy must exceed that of noise
+_DEVIATIONS = 4.5  # by which an energy must exceed that of noise
 _CELL = 4
-_MOST_CELLS = 128
-_MOST_DIRECTIONS = 8
-_CHANCE_OF_A_PAIR = 0.002
+_MOST_PATCHES = 64
+_MOST_DIRECTIONS = 16
+_REFIT_RAMP = 0.1
+_ODD_DISTANCE = 40.0
 
 
-def _beyond_noise(samples: int) -> float:
+def beyond_noise(samples: int) -> float:
     """The mean square that so many Gaussian samples hardly ever reach (Wilson and Hilferty, 1931)."""
     return float((1 - 2 / (9 * samples) + _DEVIATIONS * np.sqrt(2 / (9 * samples))) ** 3)
 
 
-@kernel
-def spare_coherent_outliers(doubt: Integers, rate: Floats) -> None:
-    """Impulses strike alone. Outliers in neighbouring bands, or in a patch, are a narrow spectral feature."""
-    bands, rows, columns = doubt.shape
-    spared = []
-    for band in range(bands):
-        for y in range(rows if rate[band] ** 2 < _CHANCE_OF_A_PAIR / 4 else 0):
-            line, found = doubt[band, y], False
-            for x in range(columns):
-                found |= _is_outlier(line[x])
-            for x in range(columns if found else 0):
-                if not _is_outlier(line[x]):
-                    continue
-                spectral = (band > 0 and _is_outlier(doubt[band - 1, y, x])) or (
-                    band + 1 < bands and _is_outlier(doubt[band + 1, y, x])
-                )
-                down = (y > 0 and _is_outlier(doubt[band, y - 1, x])) or (
-                    y + 1 < rows and _is_outlier(doubt[band, y + 1, x])
-                )
-                across = (x > 0 and _is_outlier(line[x - 1])) or (x + 1 < columns and _is_outlier(line[x + 1]))
-                if (down and across) or (spectral and rate[band] < _CHANCE_OF_A_PAIR / 2):
-                    spared.append((band, y, x))
-    for band, y, x in spared:
-        doubt[band, y, x] = 0
-
-
-@kernel
-def _is_outlier(doubt: np.uint8) -> bool:
-    return bool((doubt > MISSING // 2) & (doubt < MISSING))
-
-
 def local_directions(whitened: Floats, basis: Floats, level: Floats) -> Floats:
-    """Spectra outside the basis that patches of this tile hold, as orthonormal columns."""
+    """Spectra outside the basis that patches of this tile hold, as orthonormal columns, the plainest first."""
     bands, rank = basis.shape
-    known = basis
+    room = min(bands - rank, _MOST_DIRECTIONS)
+    if room == 0:
+        return basis[:, :0]
+    limit = beyond_noise(bands - rank) * (bands - rank)
+    patches = _odd_patches(whitened, basis, level, limit)
+    patches -= basis @ (basis.T @ patches)  # again, since bright spectra leave rounding behind
+    directions: list[Floats] = []
+    while len(directions) < room and (energy := (patches**2).sum(0)).max(initial=0) > limit:
+        direction = patches[:, energy.argmax()] / np.sqrt(energy.max())
+        patches -= np.outer(direction, direction @ patches)
+        directions.append(direction)
+    return np.array(directions, np.float32).reshape(-1, bands).T
+
+
+def _odd_patches(whitened: Floats, basis: Floats, level: Floats, limit: float) -> Floats:
+    """(band, patch): the residuals of windows of 4, 8 and 16 pixels whose energy peaks above the limit."""
     sums, variances = _cell_sums(whitened), _cell_sums(np.ascontiguousarray(level[None]))
-    scales = [(sums, variances)]
-    for _ in range(2):
-        scales.append((_paired(scales[-1][0]), _paired(scales[-1][1])))
-    for sums, variances in reversed(scales):
-        room = min(bands, rank + _MOST_DIRECTIONS) - known.shape[1]
-        if room == 0:
-            break
-        cells = (sums / np.sqrt(variances)).reshape(bands, -1)
-        cells -= known @ (known.T @ cells)
-        free = bands - known.shape[1]
-        energy = np.einsum("bc,bc->c", cells, cells) / free
-        chosen = np.argsort(-energy)[:_MOST_CELLS]
-        cells = cells[:, chosen[energy[chosen] > _beyond_noise(free)]].astype(np.float64)
-        if cells.size:
-            values, mixtures = np.linalg.eigh(cells.T @ cells)
-            strong = np.flatnonzero(values > 1.2 * (np.sqrt(free) + np.sqrt(cells.shape[1])) ** 2)[-room:]
-            found = cells @ mixtures[:, strong]
-            found -= known @ (known.T @ found)  # again, since bright spectra leave rounding behind
-            known = np.hstack([known, np.linalg.qr(found)[0].astype(np.float32)])
-    return known[:, rank:]
+    cells = sums.reshape(len(sums), -1)
+    cells -= basis @ (basis.T @ cells)
+    found = []
+    for step in (0, 1, 2):
+        if step and min(sums.shape[1:]) > step:
+            sums, variances = _doubled(sums, step), _doubled(variances, step)
+        energy = np.einsum("byx,byx->yx", sums, sums) / variances[0]
+        y, x = np.nonzero((energy > limit) & (energy == maximum_filter(energy, 3)))
+        plainest = np.argsort(-energy[y, x])[:_MOST_PATCHES]
+        found.append(sums[:, y[plainest], x[plainest]] / np.sqrt(variances[0, y[plainest], x[plainest]]))
+    return np.hstack(found).astype(np.float64)
 
 
 def local_roughness(images: Floats, level: Floats, live: Mask) -> Floats:
@@ -103,25 +79,43 @@ def _cell_sums(cube: Floats) -> Floats:
     return sums
 
 
-def _paired(sums: Floats) -> Floats:
-    even = np.pad(sums, ((0, 0), (0, sums.shape[1] % 2), (0, sums.shape[2] % 2)))
-    rows = even[:, ::2] + even[:, 1::2]
-    return rows[:, :, ::2] + rows[:, :, 1::2]
+def _doubled(sums: Floats, step: int) -> Floats:
+    rows = sums[:, :-step] + sums[:, step:]
+    return rows[:, :, :-step] + rows[:, :, step:]
 
 
-def with_lone_pixels(smoothed: Floats, images: Floats, variance: Floats) -> Floats:
-    """Undo the smoothing of pixels that it moved further than noise could have."""
-    change = images - smoothed
-    energy = np.mean(change * change / variance, axis=0)
-    change *= np.clip(2 * (energy / _beyond_noise(len(images)) - 1), 0, 1)
-    return np.add(smoothed, change, out=smoothed)
+def refitted_basis(whitened: Floats, basis: Floats, smoothed: Floats, live: Mask) -> Floats:
+    """A rare spectrum enters the basis only roughly. Add what the residual clearly shares with the smoothed images."""
+    bands, rank = basis.shape
+    images = (smoothed * live).reshape(rank, -1)
+    sizes = np.sqrt(np.einsum("kp,kp->k", images, images)) + np.float32(1e-6)
+    images /= sizes[:, None]
+    values, mixtures = np.linalg.eigh((images @ images.T).astype(np.float64))
+    decorrelate = mixtures / np.sqrt(np.maximum(values, 1e-3))
+    shared = whitened.reshape(bands, -1) @ images.T @ decorrelate
+    span = np.linalg.qr(basis.astype(np.float64))[0]
+    spectra, strengths, patterns = np.linalg.svd(shared - span @ (span.T @ shared), full_matrices=False)
+    edge = np.sqrt(bands - rank) + np.sqrt(rank)
+    strengths *= np.clip((strengths / edge - 1) / _REFIT_RAMP, 0, 1)
+    return (basis + (spectra * strengths) @ patterns @ decorrelate.T / sizes).astype(np.float32)
 
 
-def share_to_return(whitened: Floats, clean: Floats, level: Floats, live: Mask) -> Floats:
-    """Of what was removed from each pixel: nothing where that is the size of noise, all where it is far larger."""
+def odd_pixels(images: Floats, variance: Floats, eigenvalues: Floats) -> Floats:
+    """From 0 for a pixel like the scene's to 1 for one far out in the subspace (Reed and Yu, 1990)."""
+    rank = len(eigenvalues)
+    distance = (images[:rank] ** 2 / (variance[:rank] + eigenvalues.astype(np.float32)[:, None, None])).sum(0)
+    return np.clip((distance - rank * beyond_noise(rank)) / _ODD_DISTANCE - 1, 0, 1)
+
+
+def share_to_return(whitened: Floats, clean: Floats, level: Floats, odd: Floats, live: Mask) -> Floats:
+    """Of what was removed from each pixel: nothing where that is the size of noise, all where it is far larger.
+
+    An odd pixel needs less evidence, since the basis holds its spectrum only roughly.
+    """
     energy = _mean_square_difference(whitened, clean) / np.maximum(level, 0.5)
     typical = max(1.0, float(np.median(energy[live])))  # above 1 when the statistics come from a quieter line
-    return np.clip(2 * (energy / (typical * _beyond_noise(len(clean))) - 1), 0, 1).astype(np.float32)
+    excess = (energy / typical - 1) / (beyond_noise(len(clean)) - 1)
+    return np.clip(np.maximum(excess - 1, odd * 2 * excess), 0, 1).astype(np.float32)
 
 
 @kernel
