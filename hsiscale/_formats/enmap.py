@@ -42,7 +42,7 @@ def image_of(metadata: Path, variable: str | None) -> Path:
     return metadata.with_name(chosen[0][0])
 
 
-def add_metadata(product: Product, image: Path, metadata: Path) -> None:
+def add_metadata(product: Product, metadata: Path) -> None:
     try:
         root = ElementTree.fromstring(read_bytes(metadata))
     except DefusedXmlException:
@@ -51,7 +51,7 @@ def add_metadata(product: Product, image: Path, metadata: Path) -> None:
         raise HsiscaleError(f"{metadata.name} is not valid XML ({error}); copy it again") from None
     bands = root.findall("{*}specific/{*}bandCharacterisation/{*}bandID")
     count = product.array.shape[0]
-    detector = next((name for name in ("VNIR", "SWIR") if f"IMAGE_{name}" in image.name.upper()), None)
+    detector = next((name for name in ("VNIR", "SWIR") if f"IMAGE_{name}" in product.files[0].name.upper()), None)
     if detector:
         bands = bands[:count] if detector == "VNIR" else bands[-count:]
     check_length(f"{metadata.name} band", len(bands), count)
@@ -65,6 +65,7 @@ def add_metadata(product: Product, image: Path, metadata: Path) -> None:
     usual = -32768 if product.array.dtype.kind == "i" else 0
     product.fills = product.fills or (float(background or usual),)
     product.kind, product.stamp = f"EnMAP {product.kind}", (product.stamp, file_stamp(metadata))
+    product.files += (metadata,)
     if detector:
         product.attrs["geometry"] = "sensor"
 

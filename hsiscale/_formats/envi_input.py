@@ -21,6 +21,12 @@ from hsiscale._formats.text import decode, read_bytes
 DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".envi", ".hyspex", ".cube", ".sli")
 KEPT_FIELDS = "envi_fields"  # the attribute that carries the rest of the header, as JSON
+_ATTRIBUTE_FIELDS = {
+    "description": "description",
+    "units": "data units",
+    "geometry": "hsiscale geometry",
+    "companions": "hsiscale companions",
+}
 
 
 def header_of(data: Path) -> Path | None:
@@ -74,7 +80,7 @@ def read_envi(header_path: Path, data: Path | None = None) -> Product:
         transform=transform,
         attrs=_attrs(header),
         ours="hsiscale format" in header,
-        image=data,
+        files=(data, header_path),
     )
 
 
@@ -152,7 +158,7 @@ def _attrs(header: Header) -> dict[str, str]:
     # The sizes tell a writer which of the fields a crop has put out of date.
     sizes = {key: str(header.integer(key)) for key in ("samples", "lines", "bands")}
     attrs = {KEPT_FIELDS: json.dumps(others | sizes)} if others else {}
-    for name, key in (("description", "description"), ("units", "data units"), ("companions", "hsiscale companions")):
+    for name, key in _ATTRIBUTE_FIELDS.items():
         if header.text(key):
             attrs[name] = " ".join(header.text(key).split())
     if record := header.text("hsiscale provenance"):

@@ -21,7 +21,7 @@ from hsiscale._formats.geotiff_output import write_companions
 from hsiscale._formats.options import INTERLEAVES, WriteOptions
 from hsiscale._formats.packing import Packing
 from hsiscale._formats.product import FORMAT_VERSION
-from hsiscale._formats.stored import RawArray, copy_mapped
+from hsiscale._formats.stored import Index, RawArray, copy_mapped
 
 _TIED_TO_PIXELS = ("x start", "y start", "geo points", "rpc info", "pixel size")
 _TIED_TO_STORAGE = ("data reflectance gain values", "data reflectance offset values", "default stretch", "z plot range")
@@ -54,17 +54,29 @@ def envi_writer(
     order = np.argsort(INTERLEAVES[interleave])
     array = RawArray(data, 0, tuple(contents.shape[axis] for axis in order), packing.dtype.newbyteorder("<"))
     fields = _fields(contents, packing, interleave)
-    with data.open("w+b") as file:
+    with data.open("wb") as file:
         _reserve(file, array.end)
 
-        def write(rows: slice, columns: slice, block: np.ndarray) -> None:
-            index = tuple((slice(0, len(block)), rows, columns)[axis] for axis in order)
-            copy_mapped(file, 0, array.shape, array.dtype, index, block.transpose(order), write=True)
+    def write(rows: slice, columns: slice, block: np.ndarray) -> None:
+        _write_window(
+            array, tuple((slice(0, len(block)), rows, columns)[axis] for axis in order), block.transpose(order)
+        )
 
-        yield write
+    yield write
     if companions := write_companions(data, contents):
         fields["hsiscale companions"] = companions
     header.write_text(render(fields), encoding="utf-8", errors="replace")
+
+
+def _write_window(array: RawArray, index: Index, values: np.ndarray) -> None:
+    with array.path.open("r+b") as file:
+        # Whole rows lie in long runs. Narrower windows would take a system call for every few hundred bytes.
+        if values.shape[2] < array.shape[2]:
+            copy_mapped(file, 0, array.shape, array.dtype, index, values, write=True)
+            return
+        for outer, run in enumerate(values, index[0].start):
+            file.seek((outer * array.shape[1] + index[1].start) * array.shape[2] * array.dtype.itemsize)
+            file.write(np.ascontiguousarray(run, array.dtype).data)
 
 
 def _reserve(file: IO[bytes], size: int) -> None:
@@ -99,6 +111,8 @@ def _fields(contents: Contents, packing: Packing, interleave: str) -> dict[str, 
         fields["description"] = braced([contents.attrs["description"]])
     if "units" in contents.attrs:
         fields["data units"] = contents.attrs["units"]
+    if contents.attrs.get("geometry") in ("sensor", "map"):
+        fields["hsiscale geometry"] = contents.attrs["geometry"]
     fields["hsiscale format"] = FORMAT_VERSION
     fields["hsiscale provenance"] = braced([escape_record(json.dumps(contents.provenance, separators=(",", ":")))])
     return {key: str(value) for key, value in fields.items()}

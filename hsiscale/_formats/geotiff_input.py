@@ -88,7 +88,7 @@ def read_geotiff(path: Path, driver: str = "GTiff") -> Product:
             transform=None if dataset.transform.is_identity else dataset.transform,
             attrs=attrs | ({"units": units.pop()} if len(units) == 1 and all(units) else {}),
             ours=version is not None,
-            image=path,
+            files=(path,),
         )
 
 

@@ -1,12 +1,14 @@
 """Writing tiled GeoTIFF, and Cloud Optimized GeoTIFF from it."""
 
 import errno
+import itertools
 import json
+import math
 import re
 import tempfile
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,6 @@ from typing import Any
 import numpy as np
 import rasterio
 import rasterio.shutil
-from rasterio.windows import Window
 
 from hsiscale._formats.contents import BlockWriter, Contents, as_text
 from hsiscale._formats.geotiff_input import GDAL_CACHE_BYTES, indexed_size
@@ -22,6 +23,7 @@ from hsiscale._formats.options import WriteOptions
 from hsiscale._formats.packing import Packing
 from hsiscale._formats.product import FORMAT_VERSION, LOCATION_PLANES, VERSION_KEY
 from hsiscale._formats.recognition import companion
+from hsiscale._formats.stored import RawArray, pieces
 
 TILE = 128  # a COG's tile holds every band, so larger ones would be tens of megabytes each
 
@@ -35,38 +37,54 @@ def geotiff_writer(
     if companions := write_companions(path, contents):
         tags["companions"] = companions
     if not options.cog:
-        with _tiled(path, contents, packing, tags) as write:
-            yield write
+        yield _tiled(path, contents, packing, tags)
         return
     with tempfile.TemporaryDirectory(prefix=".cog-", dir=path.parent) as folder:
         plain = Path(folder, "plain.tif")
-        with _tiled(plain, contents, packing, tags) as write:
-            yield write
+        yield _tiled(plain, contents, packing, tags)
         layout = {"blocksize": TILE, "bigtiff": "if_safer", "resampling": "average"}
         with rasterio.Env(GDAL_CACHEMAX=4 * GDAL_CACHE_BYTES):
             rasterio.shutil.copy(plain, path, driver="COG", compress="deflate", level=1, predictor="yes", **layout)
-    _check_complete(path)
+    with rasterio.open(path) as dataset:  # GDAL only logs a failure of the writes that it makes on closing
+        if not 0 < indexed_size(dataset) <= path.stat().st_size:
+            raise OSError(errno.EIO, "GDAL could not write the COG to its end", str(path))
 
 
-@contextmanager
-def _tiled(path: Path, contents: Contents, packing: Packing, tags: dict[str, Any]) -> Iterator[BlockWriter]:
+def _tiled(path: Path, contents: Contents, packing: Packing, tags: dict[str, Any]) -> BlockWriter:
+    """GDAL lays out an uncompressed file, whose tiles are then written directly, by several threads at once."""
     bands, rows, columns = contents.shape
-    profile = {"count": bands, "height": rows, "width": columns, "dtype": packing.dtype.name, "nodata": packing.nodata}
-    profile |= {"tiled": True, "blockysize": _tile_side(rows), "blockxsize": _tile_side(columns)}
+    height, width = _tile_side(rows), _tile_side(columns)
+    profile = {"count": bands, "height": rows, "width": columns, "dtype": packing.dtype.name, "endianness": "native"}
+    profile |= {"tiled": True, "blockysize": height, "blockxsize": width}
     profile |= {"interleave": "band", "photometric": "minisblack", "bigtiff": "if_safer"}
     if contents.transform is not None:
         profile |= {"crs": contents.crs, "transform": contents.transform}
-    lock = threading.Lock()
-    with rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES), rasterio.open(path, "w", "GTiff", **profile) as dataset:
+    # Without nodata, GDAL makes room for the tiles without filling them.
+    rasterio.open(path, "w", "GTiff", **profile).close()
+    with rasterio.open(path, "r+") as dataset:
+        dataset.nodata = packing.nodata
         dataset.update_tags(**{_tag_name(key): as_text(value) for key, value in tags.items()})
         _describe_bands(dataset, contents, packing)
+    with rasterio.open(path) as dataset:
+        start = int(dataset.get_tag_item("BLOCK_OFFSET_0_0", "TIFF", 1) or 0)
+        shape = (bands, math.ceil(rows / height), math.ceil(columns / width), height, width)
+        tiles = RawArray(path, start, shape, packing.dtype)
+        if indexed_size(dataset) != tiles.end or dataset.nodata is None:
+            raise OSError(errno.EIO, "GDAL could not lay out the GeoTIFF", str(path))
+    return partial(_write_tiles, tiles)
 
-        def write(rows: slice, columns: slice, block: np.ndarray) -> None:
-            with lock:
-                dataset.write(block, window=Window.from_slices(rows, columns))
 
-        yield write
-    _check_complete(path)
+def _write_tiles(tiles: RawArray, rows: slice, columns: slice, block: np.ndarray) -> None:
+    """The window begins on a tile's corner, and ends on one or at the image's edge."""
+    _, down, across, height, width = tiles.shape
+    run = np.zeros((math.ceil(block.shape[2] / width), height, width), tiles.dtype)
+    with tiles.path.open("r+b") as file:
+        for band, strip in itertools.product(range(len(block)), pieces(block.shape[1], height)):
+            for tile, part in zip(run, pieces(block.shape[2], width), strict=True):
+                tile[: strip.stop - strip.start, : part.stop - part.start] = block[band, strip, part]
+            first = (band * down + (rows.start + strip.start) // height) * across + columns.start // width
+            file.seek(tiles.offset + first * run[0].nbytes)
+            file.write(run.data)
 
 
 def _tile_side(size: int) -> int:
@@ -75,13 +93,6 @@ def _tile_side(size: int) -> int:
 
 def _tag_name(key: str) -> str:
     return f"{key}_" if key in ("bidx", "ns") else re.sub(r"[=:]", "_", key)
-
-
-def _check_complete(path: Path) -> None:
-    """GDAL only logs a failure of the writes that it makes on closing."""
-    with rasterio.open(path) as dataset:
-        if not 0 < indexed_size(dataset) <= path.stat().st_size:
-            raise OSError(errno.ENOSPC, "the GeoTIFF could not be written to its end", str(path))
 
 
 def _describe_bands(dataset: Any, contents: Contents, packing: Packing) -> None:

@@ -65,6 +65,7 @@ def open_cube(
         corner = Affine.translation(columns.start, rows.start)
         cube = georeferenced(cube, product.crs, compose(product.transform, corner))
     cube.encoding |= {"source": location, "source_format": f"{product.kind}, {product.array.dtype.name}"}
+    cube.encoding["files"] = [str(file) for file in product.files] or [location]
     return cube
 
 

@@ -45,7 +45,7 @@ class Product:
     lookup: StoredLookup | None = None
     attrs: dict[str, Any] = field(default_factory=dict)
     ours: bool = False  # written by hsiscale, so its gaps are all declared
-    image: Path | None = None  # the file of samples, in the formats that keep metadata in files beside it
+    files: tuple[Path, ...] = ()  # in the formats that keep metadata beside the samples; the samples come first
 
     def check(self) -> None:
         check_dimensions(*self.array.shape)

@@ -72,10 +72,10 @@ def _read_local(path: Path, variable: str | None) -> Product:
     product = _read_image(path, start)
     if variable is not None:
         raise HsiscaleError("it holds one cube; leave out --variable")
-    if product.image is not None:
-        if metadata := enmap.metadata_of(product.image):
-            enmap.add_metadata(product, product.image, metadata)
-        _add_companions(product, product.image)
+    if product.files:
+        if metadata := enmap.metadata_of(product.files[0]):
+            enmap.add_metadata(product, metadata)
+        _add_companions(product, product.files[0])
     return product
 
 

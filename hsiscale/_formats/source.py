@@ -121,17 +121,21 @@ def _undeclared_fills(stored: np.ndarray) -> Mask | None:
     return found
 
 
-def window_size(source: Source, multiple: int = 1) -> tuple[int, int]:
-    return window_for(source.shape, source.array.chunks if isinstance(source, FileSource) else None, multiple)
+def blocks_of(source: Source) -> tuple[int, ...] | None:
+    return source.array.chunks if isinstance(source, FileSource) else None
 
 
-def window_for(shape: tuple[int, ...], blocks: tuple[int, ...] | None, multiple: int) -> tuple[int, int]:
-    """Rows and columns of full-depth windows that are cheap to read: near square, and whole blocks if those fit."""
+def window_for(
+    shape: tuple[int, ...], blocks: tuple[int, ...] | None, multiple: int = 1, *, whole_rows: bool = False
+) -> tuple[int, int]:
+    """Rows and columns of full-depth windows that are cheap to read: whole blocks if those fit, and near square."""
     bands, rows, columns = shape
     pixels = max(1, _CHUNK_VOXELS // bands)
     down, across = (math.lcm(block, multiple) for block in (blocks or (1, 1, 1))[1:])
     if min(down, rows) * min(across, columns) > 2 * pixels:
         down = across = multiple
+    if whole_rows and min(down, rows) * columns <= 2 * pixels:
+        return _even_step(rows, pixels // columns, down), columns
     width = _even_step(columns, min(max(math.isqrt(pixels), pixels // rows), pixels // min(down, rows)), across)
     return _even_step(rows, pixels // width, down), width
 
@@ -145,7 +149,7 @@ def _even_step(size: int, wanted: int, multiple: int) -> int:
 def lazy_cube(source: Source, token: str, window: tuple[int, int] | None = None) -> da.Array:
     name = f"open-cube-{token}"
     windows = _CubeWindows(remember_source(name, source))
-    return _from_windows(windows, (-1, *(window or window_size(source))), name)
+    return _from_windows(windows, (-1, *(window or window_for(source.shape, blocks_of(source)))), name)
 
 
 def lazy_plane(array: StoredArray, rows: slice, columns: slice, token: str) -> da.Array:

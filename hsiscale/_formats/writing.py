@@ -28,7 +28,7 @@ from hsiscale._formats.opening import LOOKUP_COORDINATE
 from hsiscale._formats.options import INTERLEAVES, WriteOptions
 from hsiscale._formats.packing import Packing, fitting_step, magnitudes_of
 from hsiscale._formats.recognition import companion
-from hsiscale._formats.source import lazy_cube, window_for, window_size
+from hsiscale._formats.source import blocks_of, lazy_cube, window_for
 from hsiscale._formats.zarr_input import is_url
 from hsiscale._formats.zarr_output import zarr_writer
 from hsiscale._progress import Progress, advance
@@ -98,11 +98,11 @@ def export(
     check_output(cube, path, options)
     cube, name = canonical(cube), format_of(path)
     if options.ortho:
-        cube = _orthorectified(cube, options)
+        cube = orthorectified(cube, options)
     contents = contents_of(cube, provenance, options.storage_options)
     if name in ("envi", "geotiff") and contents.crs is not None and contents.transform is None:
         _warn("the cube's pixels are not evenly spaced, so this format cannot place them; Zarr and NetCDF can")
-    data = _in_windows(cube, TILE if name == "geotiff" else 1)
+    data = _in_windows(cube, name)
     dtype, step = options.number_format()
     if dtype.kind != "f" and step is None:
         good = good_bands(cube)
@@ -139,7 +139,8 @@ class _ComputedSource:
         return np.array(self._variable[:, rows, columns].compute(scheduler="synchronous").values, np.float32, order="C")
 
 
-def _orthorectified(cube: xr.DataArray, options: WriteOptions) -> xr.DataArray:
+def orthorectified(cube: xr.DataArray, options: WriteOptions) -> xr.DataArray:
+    """A (band, y, x) swath that has a lookup table, on the map. Nothing is computed."""
     table = lookup_of(cube, options.storage_options)
     assert table is not None
     source = OrthoSource(source_of(cube) or _ComputedSource(cube), table)
@@ -148,14 +149,15 @@ def _orthorectified(cube: xr.DataArray, options: WriteOptions) -> xr.DataArray:
     return georeferenced(mapped, table.crs, table.transform)
 
 
-def _in_windows(cube: xr.DataArray, multiple: int) -> da.Array:
-    """The data in full-depth chunks of one size, whose sides are multiples of a number."""
+def _in_windows(cube: xr.DataArray, name: str) -> da.Array:
+    """The data in full-depth chunks of one size, which suit both its source and the format that is written."""
     source, data = source_of(cube), cube.data
+    own_chunks = tuple(map(int, data.chunksize)) if isinstance(data, da.Array) else None
+    blocks = own_chunks if source is None else blocks_of(source)
+    window = window_for(cube.shape, blocks, TILE if name == "geotiff" else 1, whole_rows=name == "envi")
     if source is not None:
-        return lazy_cube(source, data.name, window_size(source, multiple))
-    blocks = tuple(map(int, data.chunksize)) if isinstance(data, da.Array) else None
-    chunks = (-1, *window_for(cube.shape, blocks, multiple))
-    return data.rechunk(chunks) if isinstance(data, da.Array) else da.from_array(np.asarray(data), chunks, name=False)
+        return lazy_cube(source, data.name, window)
+    return data.rechunk((-1, *window)) if own_chunks else da.from_array(np.asarray(data), (-1, *window), name=False)
 
 
 class _Visitor:

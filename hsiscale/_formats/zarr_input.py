@@ -105,6 +105,8 @@ def read_zarr(store: Store, variable: str | None) -> Product:
     if attrs is None:
         refuse_unfinished(store)
         raise HsiscaleError("there is no Zarr store there; check the path, or give a file inside that folder")
+    if "sensing" in attrs:
+        raise HsiscaleError("it holds compressed measurements, not a cube; rebuild it with `hsiscale reconstruct`")
     check_version(attrs.get(VERSION_KEY))
     if VERSION_KEY in attrs and attrs.get(FINISHED_KEY) is False:
         raise HsiscaleError(_UNFINISHED)

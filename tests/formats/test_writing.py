@@ -109,7 +109,17 @@ def test_what_is_written_is_read_back(tmp_path_factory, shape, output, grid, cod
     assert set(path.parent.iterdir()) <= set(output_files(path))
 
 
-def test_a_cog_has_overviews(tmp_path):
+@pytest.mark.parametrize("suffix", [".bsq", ".bil", ".bip"])
+@pytest.mark.parametrize("voxels", [20, 100], ids=["narrow", "whole-rows"])
+def test_envi_is_written_in_windows_of_any_width(tmp_path, monkeypatch, suffix, voxels):
+    monkeypatch.setattr(source, "_CHUNK_VOXELS", voxels)
+    cube = scene((4, 9, 12)).assign_attrs(geometry="sensor")
+    with rasterio.open(written(cube, tmp_path / f"out{suffix}")) as dataset:
+        assert_array_equal(dataset.read(), cube)
+    assert open_cube(tmp_path / "out.hdr").attrs["geometry"] == "sensor"
+
+
+def test_a_cog_has_overviews(tmp_path, small_windows):
     cube = scene((2, 140, 300))
     with rasterio.open(written(cube, tmp_path / "out.tif", cog=True)) as dataset:
         assert (dataset.tags(ns="IMAGE_STRUCTURE")["LAYOUT"], dataset.overviews(1)) == ("COG", [2, 4])
