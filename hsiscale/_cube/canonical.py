@@ -66,12 +66,13 @@ def dimensions(array: xr.DataArray) -> tuple[Hashable, Hashable, Hashable]:
 
 
 def canonical(array: xr.DataArray) -> xr.DataArray:
-    """The same data on (band, y, x). Nothing is computed."""
+    """The same data on (band, y, x), with NaN for gaps. Nothing is computed."""
     spectral, y, x = dimensions(array)
     if array.dtype.kind not in "fiu":
         raise HsiscaleError(f"a cube holds real numbers, not {array.dtype}; convert it with astype('float32')")
     if 0 in array.shape:
         raise HsiscaleError(f"the cube is empty, with sizes {dict(array.sizes)}; check the selection that made it")
+    array = _without_fill(array)
     if array.dims == DIMS:
         return array
     array = array.transpose(spectral, y, x)
@@ -124,6 +125,16 @@ def source_of(array: xr.DataArray) -> Source | None:
 def remember_source(name: str, source: Source) -> Source:
     """Tie a dask array's name to its reader. The array must hold on to the reader that this returns."""
     return _SOURCES.setdefault(name, source)
+
+
+def _without_fill(array: xr.DataArray) -> xr.DataArray:
+    """By default rioxarray leaves a file's nodata value in the array, and only names it in an attribute."""
+    fill = array.attrs.get("_FillValue")
+    if fill is None or np.isnan(fill):
+        return array
+    masked = array.copy(deep=False, data=np.where(array.data == fill, np.float32(np.nan), array.data))
+    masked.attrs = {key: value for key, value in array.attrs.items() if key != "_FillValue"}
+    return masked
 
 
 def _wavelength_coordinate(array: xr.DataArray) -> xr.DataArray | None:

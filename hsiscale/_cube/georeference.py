@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import dask
+import dask.array as da
 import numpy as np
 import rioxarray  # noqa: F401  (registers the .rio accessor)
 import xarray as xr
@@ -11,9 +13,9 @@ from rasterio.crs import CRS
 
 from hsiscale._arrays import Floats
 
-# A rotated grid has no map coordinates along its axes. There x and y count pixels, and this attribute of x holds the
-# transform from those counts to the map. Unlike the GeoTransform of `spatial_ref`, a crop cannot put it out of date.
-PIXELS_TO_MAP = "pixels_to_map"
+# A rotated grid has no map coordinates along its axes. As in rioxarray, these two lazy planes hold each pixel's place.
+# Unlike the GeoTransform of `spatial_ref`, a crop cannot put them out of date.
+PLANES = ("xc", "yc")
 
 
 def is_rotated(transform: Affine) -> bool:
@@ -21,12 +23,12 @@ def is_rotated(transform: Affine) -> bool:
 
 
 def georeferenced(cube: xr.DataArray, crs: CRS | None, transform: Affine | None) -> xr.DataArray:
-    """A (band, y, x) cube with the coordinates `x`, `y` and `spatial_ref` of this grid."""
+    """A (band, y, x) cube with the coordinates of this grid: `spatial_ref`, and `x` and `y` or the PLANES."""
     if transform is not None:
         columns, rows = np.arange(cube.sizes["x"]) + 0.5, np.arange(cube.sizes["y"]) + 0.5
         if is_rotated(transform):
-            attrs = {"long_name": "column", PIXELS_TO_MAP: list(transform.to_gdal())}
-            cube = cube.assign_coords(x=("x", columns, attrs), y=("y", rows, {"long_name": "row"}))
+            planes = apply(transform, da.from_array(columns[None], 1024), da.from_array(rows[:, None], 1024))
+            cube = cube.assign_coords({name: (("y", "x"), plane) for name, plane in zip(PLANES, planes, strict=True)})
         else:
             cube = cube.assign_coords(
                 x=("x", transform.c + transform.a * columns, _axis_attrs("x", crs)),
@@ -76,11 +78,12 @@ def transform_of(cube: xr.DataArray) -> Affine | None:
     """The transform of a (band, y, x) cube as it is now; None if it has none or its pixels are unevenly spaced."""
     name = grid_mapping_name(cube)
     recorded = None if name is None else transform_in(cube[name].attrs)
-    x, y = (cube[axis].values if axis in cube.coords and cube[axis].dtype.kind in "fiu" else None for axis in "xy")
-    if x is not None and y is not None and PIXELS_TO_MAP in cube["x"].attrs:
-        return rotated_crop(cube["x"].attrs, x, y)
     if recorded is not None and is_rotated(recorded):
-        return _from_planes(cube, recorded) if {"xc", "yc"} <= set(cube.coords) else recorded
+        if not set(PLANES) <= set(cube.coords):
+            return recorded
+        edges = [cube[name].variable.isel({axis: 0}).data for axis in "yx" for name in PLANES]
+        return rotated_crop(recorded, *dask.compute(*edges, scheduler="synchronous"))
+    x, y = (cube[axis].values if axis in cube.coords and cube[axis].dtype.kind in "fiu" else None for axis in "xy")
     if x is None or y is None:
         return recorded
     if name is None and crs_of(cube) is None:
@@ -88,9 +91,11 @@ def transform_of(cube: xr.DataArray) -> Affine | None:
     return transform_from_centres(x, y, recorded)
 
 
-def rotated_crop(x_attrs: Mapping[Any, Any], x: Floats, y: Floats) -> Affine | None:
-    crop = transform_from_centres(x, y, Affine.identity())
-    return None if crop is None else compose(Affine.from_gdal(*x_attrs[PIXELS_TO_MAP]), crop)
+def rotated_crop(recorded: Affine, top_x: Floats, top_y: Floats, left_x: Floats, left_y: Floats) -> Affine | None:
+    """The transform of a selection from the `recorded` grid, given the places of its top row and left column."""
+    columns, rows = apply(~recorded, top_x, top_y)[0], apply(~recorded, left_x, left_y)[1]
+    crop = transform_from_centres(columns.round(5), rows.round(5), Affine.identity())
+    return None if crop is None else compose(recorded, crop)
 
 
 def transform_from_centres(x: Floats, y: Floats, recorded: Affine | None) -> Affine | None:
@@ -122,15 +127,6 @@ def _edge_and_step(centres: Floats, recorded: tuple[float, float] | None) -> tup
     edge = centres[0] - step / 2
     even = step and np.abs(edge + step * count - centres).max() <= max(0.01 * abs(step), rounding)
     return (float(edge), float(step)) if even else None
-
-
-def _from_planes(cube: xr.DataArray, recorded: Affine) -> Affine:
-    """rioxarray gives a rotated file the planes `xc` and `yc`, which follow a crop while its transform does not."""
-    corner = np.stack([cube[name].transpose("y", "x")[:2, :2].values for name in ("xc", "yc")])
-    first = corner[:, 0, 0]
-    across = corner[:, 0, 1] - first if corner.shape[2] > 1 else np.array([recorded.a, recorded.d])
-    down = corner[:, 1, 0] - first if corner.shape[1] > 1 else np.array([recorded.b, recorded.e])
-    return Affine(*np.column_stack([across, down, first - (across + down) / 2]).ravel().tolist())
 
 
 def _axis_attrs(axis: str, crs: CRS | None) -> dict[str, str]:

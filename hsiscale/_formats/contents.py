@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +14,9 @@ from rasterio.crs import CRS
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._cube.canonical import DIMS, WAVELENGTH_NAMES, band_widths, good_bands, wavelengths
-from hsiscale._cube.georeference import crs_of, georeferenced, grid_mapping_name, is_rotated, transform_of
+from hsiscale._cube.georeference import PLANES, crs_of, georeferenced, grid_mapping_name, transform_of
 from hsiscale._cube.ortho import LookupTable
-from hsiscale._errors import HsiscaleError
+from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._formats.labelled import is_descriptive
 from hsiscale._formats.opening import LOOKUP_COORDINATE, band_coordinates
 from hsiscale._formats.recognition import describe
@@ -40,12 +41,10 @@ class Contents:
     provenance: dict[str, Any]
 
     def coordinates(self) -> xr.Dataset:
-        """The coordinates as CF files hold them. A rotated grid has no x and y, which GDAL would take for the map's."""
+        """The coordinates as CF files hold them."""
         frame = xr.DataArray(np.broadcast_to(np.float32(0), self.shape), self.other_coords, DIMS)
         frame = frame.assign_coords(band_coordinates(self.wavelengths, self.fwhm, self.good_bands))
-        frame = georeferenced(frame, self.crs, self.transform)
-        if self.transform is not None and is_rotated(self.transform):
-            frame = frame.drop_vars(["x", "y"])
+        frame = georeferenced(frame, self.crs, self.transform).drop_vars(PLANES, errors="ignore")
         return frame.coords.to_dataset().drop_encoding()
 
     def lookup_variables(self) -> xr.Dataset:
@@ -69,9 +68,14 @@ def contents_of(cube: xr.DataArray, provenance: Mapping[str, Any], storage_optio
     good = good_bands(cube)
     rewritten = {grid_mapping_name(cube), LOOKUP_COORDINATE, "good_band"}
     rewritten |= set() if centres is None else {"fwhm", *WAVELENGTH_NAMES}
-    rewritten |= set() if transform is None and lookup is None else {"x", "y", "xc", "yc"}
+    rewritten |= set() if transform is None and lookup is None else {"x", "y", *PLANES}
     others = {str(name): c.variable.to_base_variable() for name, c in cube.coords.items() if name not in rewritten}
     attrs = {str(key): jsonable(value) for key, value in cube.attrs.items() if is_descriptive(str(key))}
+    if np.any(np.not_equal(cube.attrs.get("scale_factor", 1), 1)) or np.any(cube.attrs.get("add_offset", 0)):
+        message = "the cube's scale_factor and add_offset are neither applied nor saved; open it with mask_and_scale"
+        warnings.warn(message, HsiscaleWarning, stacklevel=2)
+    if not isinstance(attrs.get("long_name", ""), str):  # rioxarray's list of band names
+        del attrs["long_name"]
     return Contents(
         cube.shape,
         centres,

@@ -31,6 +31,8 @@ class Header(dict[str, str]):
 
     def text(self, key: str) -> str:
         value = self.get(key, "").strip()
+        if value[:2] in ('"{', "'{") and value[-1] == value[0]:
+            value = value[1:-1]
         if value[:1] in _CLOSERS and value.endswith(_CLOSERS[value[0]]):
             value = value[1:-1].strip()
         return (
@@ -63,7 +65,7 @@ class Header(dict[str, str]):
 
     def numbers(self, key: str, expected: int) -> Floats | None:
         """A list of numbers. Commas are taken as decimal marks only where that alone gives the expected length."""
-        text = self.text(key).strip(",; \n\t")
+        text = self.text(key).strip("(),; \n\t")
         if not text:
             return None
         items = re.split(r"\s*[,;]\s*|\s+", text)

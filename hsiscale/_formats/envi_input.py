@@ -53,7 +53,7 @@ def read_envi(header_path: Path, data: Path | None = None) -> Product:
     dtype = _dtype(header)
     crs, transform = read_map(header)
     wavelengths, fwhm, good = band_lists(header, bands)
-    gain, offset = _scaling(header, bands)
+    gain, offset = scaling(header, bands)
     fill = header.scalar("data ignore value")
 
     start = header.integer("header offset", 0)
@@ -144,7 +144,7 @@ def _interleave(header: Header, data: Path, bands: int) -> str:
     return name
 
 
-def _scaling(header: Header, bands: int) -> tuple[Floats | float, Floats | float]:
+def scaling(header: Header, bands: int) -> tuple[Floats | float, Floats | float]:
     gains, offsets = (_per_band(header, f"data {term} values", bands) for term in ("gain", "offset"))
     gain, offset = 1.0 if gains is None else gains, 0.0 if offsets is None else offsets
     divisor = header.scalar("reflectance scale factor") or 1.0

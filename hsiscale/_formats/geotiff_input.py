@@ -17,7 +17,7 @@ from hsiscale._cube.units import in_nanometres
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.band_labels import wavelengths_in_labels
 from hsiscale._formats.envi_header import Header
-from hsiscale._formats.envi_input import band_lists, header_of, read_header
+from hsiscale._formats.envi_input import band_lists, header_of, read_header, scaling
 from hsiscale._formats.product import VERSION_KEY, Product, check_dimensions, check_version
 from hsiscale._formats.stored import Index, copy, file_stamp
 from hsiscale._formats.text import number
@@ -71,16 +71,20 @@ def read_geotiff(path: Path, driver: str = "GTiff") -> Product:
         tags = dataset.tags()
         version = tags.pop(VERSION_KEY, None)
         check_version(version)
-        wavelengths, fwhm, good = _band_lists(dataset, path)
+        header = _header_beside(path)
+        wavelengths, fwhm, good = _band_lists(dataset, header)
+        own_scale = set(dataset.scales) != {1} or any(dataset.offsets)
+        gain, offset = map(np.array, (dataset.scales, dataset.offsets)) if own_scale else scaling(header, dataset.count)
+        fills = (dataset.nodata, header.scalar("data ignore value"))
         units = set(dataset.units)
         attrs = {key: value for key, value in tags.items() if key.lower() not in _NOT_ATTRS and key[:5] != "Band_"}
         return Product(
             "GeoTIFF" if driver == "GTiff" else "JPEG 2000",
             _array(dataset, path, driver),
             file_stamp(*map(Path, dataset.files)),
-            gain=np.array(dataset.scales),
-            offset=np.array(dataset.offsets),
-            fills=() if dataset.nodata is None else (dataset.nodata,),
+            gain=gain,
+            offset=offset,
+            fills=tuple(fill for fill in fills if fill is not None),
             wavelengths=wavelengths,
             fwhm=fwhm,
             good_bands=None if good is None else good != 0,
@@ -108,7 +112,7 @@ def indexed_size(dataset: Any) -> int:
     return sum(int(part or 0) for part in parts)
 
 
-def _band_lists(dataset: Any, path: Path) -> tuple[Floats | None, Floats | None, Floats | None]:
+def _band_lists(dataset: Any, header: Header) -> tuple[Floats | None, Floats | None, Floats | None]:
     """From the first place that has them: band tags, GDAL's IMAGERY tags, ENVI-style lists, band descriptions."""
     tags = [_lower(dataset.tags(band) | dataset.tags(band, ns="IMAGERY")) for band in dataset.indexes]
     overall = _lower(dataset.tags() | dataset.tags(ns="ENVI"))
@@ -120,21 +124,21 @@ def _band_lists(dataset: Any, path: Path) -> tuple[Floats | None, Floats | None,
         return *in_nanometres(centres, _column(tags, "fwhm_um"), "um"), good
     if "," in overall.get("wavelength", ""):
         return band_lists(Header({key.replace("_", " "): value for key, value in overall.items()}), dataset.count)
-    if header := _header_beside(path):
+    if "wavelength" in header:
         return band_lists(header, dataset.count)
     if labelled := wavelengths_in_labels(dataset.descriptions):
         return *in_nanometres(labelled[0], None, labelled[1]), good
     return None, None, good
 
 
-def _header_beside(path: Path) -> Header | None:
-    """ENVI keeps a TIFF's wavelengths in a header of its own. Any other header of that name is none of our business."""
+def _header_beside(path: Path) -> Header:
+    """ENVI keeps a TIFF's band lists in a header of its own. Any other header of that name is none of our business."""
     try:
         found = header_of(path)
-        header = None if found is None else read_header(found)
+        header = Header() if found is None else read_header(found)
     except HsiscaleError:
-        return None
-    return header if header and header.text("file type").lower() == "tiff" else None
+        return Header()
+    return header if header.text("file type").lower() == "tiff" else Header()
 
 
 def _lower(tags: dict[str, str]) -> dict[str, str]:

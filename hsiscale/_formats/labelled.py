@@ -13,7 +13,7 @@ from rasterio.crs import CRS
 from hsiscale._arrays import Floats
 from hsiscale._cube.canonical import WAVELENGTH_NAMES, axes_named
 from hsiscale._cube.georeference import (
-    PIXELS_TO_MAP,
+    PLANES,
     crs_in,
     is_rotated,
     rotated_crop,
@@ -46,7 +46,7 @@ _GRID_MAPPINGS = ("spatial_ref", "crs", "transverse_mercator", "projection")
 _STORAGE_ATTRS = {
     *("scale_factor", "add_offset", "missing_value", "nodata", "valid_min", "valid_max", "valid_range"),
     *("grid_mapping", "coordinates", "zarr_conventions", "transform", "crs", "fwhm", "good_wavelengths", "bbl"),
-    *("wavelength_units", "wavelengths_units", "fwhm_units", *WAVELENGTH_NAMES),
+    *("area_or_point", "wavelength_units", "wavelengths_units", "fwhm_units", *WAVELENGTH_NAMES),
 }
 
 
@@ -150,10 +150,12 @@ def _term(cube: Variable, key: str, default: float) -> Floats | float:
 
 def _band_list(catalogue: Catalogue, name: str, names: tuple[str, ...]) -> tuple[Floats, Any] | None:
     """A list with its unit, from a variable or else from an attribute of the cube or of the file."""
-    found = catalogue.find(names, name)
+    found, cube = catalogue.find(names, name), catalogue.variables[name]
+    if found is not None and all(found.dims) and not {*found.dims} & {*cube.dims}:  # may belong to another cube
+        found = found if set(found.array.shape) & set(cube.array.shape) else None
     if found is not None and np.prod(found.array.shape) == max(found.array.shape, default=0) <= MAX_BANDS:
         return load(found.array).astype(np.float64).ravel(), _unit(found.attrs)
-    for attrs in (catalogue.variables[name].attrs, catalogue.attrs):
+    for attrs in (cube.attrs, catalogue.attrs):
         for key, value in attrs.items():
             if key.lower() in names and np.ndim(value) == 1 and np.asarray(value).dtype.kind in "fiub":
                 return np.asarray(value, np.float64), attrs.get(f"{key}_units")
@@ -193,10 +195,13 @@ def _grid_mapping(catalogue: Catalogue, name: str) -> tuple[CRS | None, Affine |
 def _transform(
     catalogue: Catalogue, name: str, dims: tuple[str, str], shape: tuple[int, ...], recorded: Affine | None
 ) -> Affine | None:
+    if recorded is not None and is_rotated(recorded):
+        planes = [plane.array for key in PLANES if (plane := catalogue.find((key,), name, shape[1:]))]
+        top, left = (slice(0, 1), slice(0, shape[2])), (slice(0, shape[1]), slice(0, 1))
+        edges = [load(plane, edge).ravel() for edge in (top, left) for plane in planes]
+        return rotated_crop(recorded, *edges) if len(planes) == 2 else recorded
     y, x = (catalogue.find((dim,), name, (size,)) for dim, size in zip(dims, shape[1:], strict=True))
-    if x is not None and y is not None and PIXELS_TO_MAP in x.attrs:
-        return rotated_crop(x.attrs, load(x.array), load(y.array))
-    if x is None or y is None or (recorded is not None and is_rotated(recorded)):
+    if x is None or y is None:
         return recorded
     across, down = load(x.array), load(y.array)
     if recorded is None and all(np.array_equal(axis, np.arange(axis.size)) for axis in (across, down)):
@@ -235,4 +240,4 @@ def _attrs(catalogue: Catalogue, cube: Variable) -> dict[str, Any]:
 
 
 def is_descriptive(key: str) -> bool:
-    return key.lower() not in _STORAGE_ATTRS and not key.startswith(("_", "proj:", "spatial:", "STATISTICS_"))
+    return key.lower() not in _STORAGE_ATTRS and not key.startswith(("_", "proj:", "spatial:", "STATISTICS_", "Band_"))

@@ -26,7 +26,7 @@ def netcdf_writer(
 
     frame = contents.coordinates().compute()
     attrs = {_name(key): _value(value) for key, value in contents.attrs.items()} | references(frame) | packing.cf_attrs
-    # Only `cube` names the other coordinates. A global list of them would keep GDAL from opening the file as an image.
+    # `cube` names its coordinates itself. xarray, which does not see it, would list them in a global attribute.
     frame = frame.reset_coords().assign(contents.lookup_variables())
     if contents.crs is None and "y" not in frame.coords:
         # GDAL shows a NetCDF image upside down unless it finds a y axis, or these attributes, which name no place.

@@ -12,7 +12,7 @@ from hsiscale._cube.units import in_nanometres, is_spectral_unit
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.text import decode, number, read_bytes
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")
+_NUMERIC = re.compile(r"\W*\d")
 _WAVELENGTH = re.compile(r"wave|lambda|λ|wellenl|longueur|^(wl|wvl|nm|[uµμ]m)(?![a-z])", re.IGNORECASE)
 _NOT_A_SPECTRUM = re.compile(r"(fwhm|bbl|index|band|channel)(?![a-z])", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
@@ -32,28 +32,48 @@ def read_spectra(path: str | PathLike[str]) -> tuple[Floats, Floats]:
 
 
 def _spectra(text: str) -> tuple[Floats, Floats]:
-    lines = [line.replace("\xa0", " ") for line in text.split("\n")]
-    tables = {separator: _rows(lines, separator) for separator in _SEPARATORS}
-    separator = max(tables, key=lambda mark: sum(_is_data(cells) for _, cells in tables[mark]))
-    rows = tables[separator]
-    first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
-    if first is None:
-        raise HsiscaleError("no line holds a wavelength and a value; save two or more columns of numbers as CSV")
-    # A line that begins with a number is data even if the rest is unreadable, and must not pass for a title.
-    while first and len(rows[first - 1][1]) > 1 and _looks_numeric(rows[first - 1][1][0]):
-        first -= 1
-    body = [row for row in rows[first:] if not row[1][0].startswith("#")]
+    lines = text.replace("\xa0", " ").split("\n")
+    separator = _separator(lines)
+    rows = _rows(lines, separator)
+    first = _first_data_row(rows)
+    body = [row for row in rows[first:] if not row[1][0].startswith("#") or any(map(_looks_numeric, row[1][1:]))]
     headings = _headings(rows[:first], body, separator)
-    columns = [index for index in range(len(headings)) if any(_cell(cells, index) for _, cells in body)]
+    columns = [index for index in range(len(headings)) if any(_NUMERIC.match(_cell(row, index)) for _, row in body)]
     axis = next((index for index in columns if _WAVELENGTH.search(headings[index])), None)
     named = [index for index in columns if not _NOT_A_SPECTRUM.match(headings[index])]
     axis = (named or columns)[0] if axis is None else axis
     spectra = [index for index in named if index != axis and (index > axis or headings[index])]
     if not spectra or len(body) < 2:
         raise HsiscaleError("it needs a column of wavelengths, then one for each spectrum, and at least two rows")
+    _check_commas([_cell(row, index) for _, row in body for index in (axis, *spectra)])
     table = np.array([_column(body, index) for index in (axis, *spectra)])
     unit = next((word for word in re.findall(r"cm\^?-1|[^\W_]+", headings[axis]) if is_spectral_unit(word)), None)
     return _in_order(table, unit, body)
+
+
+def _separator(lines: list[str]) -> str:
+    """Commas and spaces also occur within numbers, so they separate only where nothing else does."""
+    numeric = [line.strip() for line in lines if _NUMERIC.match(line)]
+    for mark in "\t;|":
+        if 2 * sum(mark in line for line in numeric) > len(numeric):
+            return mark
+    return max(
+        ", ", key=lambda mark: sum(all(map(_looks_numeric, cells)) for _, cells in _rows(numeric, mark) if cells[1:])
+    )
+
+
+def _first_data_row(rows: list[Row]) -> int:
+    first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if first is None:
+        raise HsiscaleError("no line holds a wavelength and a value; save two or more columns of numbers as CSV")
+    # A line of data with an unreadable cell must not pass for a title.
+    while first and len(above := rows[first - 1][1]) > 1:
+        under_headings = first > 1 and sum(map(bool, rows[first - 2][1])) >= len(above)
+        has_values = any(map(_looks_numeric, above)) and not any(map(_WAVELENGTH.search, above))
+        if not (_looks_numeric(above[0]) or (under_headings and has_values)):
+            break
+        first -= 1
+    return first
 
 
 def _rows(lines: list[str], separator: str) -> list[Row]:
@@ -92,14 +112,17 @@ def _headings(above: list[Row], body: list[Row], separator: str) -> list[str]:
     return [_cell(cells, index).lstrip("# ") for index in range(width)]
 
 
+def _check_commas(cells: list[str]) -> None:
+    """1,250 is a decimal number only beside others that cannot be thousands, such as 0,25."""
+    marked = [cell for cell in cells if "," in cell]
+    if marked and (all(map(_GROUPED.fullmatch, marked)) or any("." in cell for cell in cells)):
+        raise HsiscaleError(f"commas as in {marked[0]!r}, or points, may mark thousands; save numbers without grouping")
+
+
 def _column(body: list[Row], index: int) -> list[float]:
-    cells = [(line, _cell(row, index)) for line, row in body]
-    marked = [cell for _, cell in cells if "," in cell]
-    # 1,250 is a decimal number only beside others that cannot be thousands, such as 0,25.
-    if marked and (all(map(_GROUPED.fullmatch, marked)) or any("." in cell for _, cell in cells)):
-        raise HsiscaleError(f"the comma in {marked[0]!r} may mark thousands; save the numbers without grouping")
     values = []
-    for line, cell in cells:
+    for line, row in body:
+        cell = _cell(row, index)
         value = number(cell.replace(",", "."))
         if value is None or not np.isfinite(value):
             found = repr(cell[:40]) if cell else "nothing"

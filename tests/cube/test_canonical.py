@@ -65,3 +65,17 @@ def test_a_window_cut_by_rioxarray_is_not_shifted_twice():
 
 def test_unevenly_spaced_pixels_have_no_transform():
     assert transform_of(scene()[:, :, [0, 1, 5]]) is None
+
+
+@pytest.mark.filterwarnings("ignore:Transform that is non-rectilinear")
+def test_rioxarray_reprojects_a_rotated_cube_to_where_it_lies():
+    upright = scene(transform=ROTATED).rio.reproject(UTM)
+    assert upright.notnull().any()
+    assert abs(upright.x.mean() - ROTATED.c) < 50
+
+
+@pytest.mark.parametrize("prepare", [lambda cube: cube, lambda cube: cube.chunk()])
+def test_a_fill_that_rioxarray_left_in_the_array_is_missing(prepare):
+    stored = xr.DataArray(np.array([[[3, -99]]], "i2"), dims=("band", "y", "x"), attrs={"_FillValue": np.int16(-99)})
+    assert_array_equal(canonical(prepare(stored)), [[[3, np.nan]]])
+    assert stored.attrs == {"_FillValue": -99}

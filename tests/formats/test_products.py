@@ -185,7 +185,8 @@ def test_geotiff_wavelengths(tmp_path, place):
     path = write_tiff(tmp_path / "scene.tif", VALUES.astype("u2"), compress="deflate", nodata=VALUES[0, 0, 0])
     listed = "{" + ", ".join(map(str, CENTRES)) + "}"
     with rasterio.open(path, "r+") as dataset:
-        dataset.scales, dataset.offsets = [0.5] * 4, [1] * 4
+        if place != "header":
+            dataset.scales, dataset.offsets = [0.5] * 4, [1] * 4
         for band, nm in enumerate(CENTRES, 1):
             if place == "tags":
                 dataset.update_tags(band, wavelength=nm / 1000, wavelength_units="Micrometers")
@@ -196,7 +197,8 @@ def test_geotiff_wavelengths(tmp_path, place):
         if place == "list":
             dataset.update_tags(wavelength=listed)
     if place == "header":
-        path.with_suffix(".hdr").write_text(f"ENVI\nfile type = TIFF\nwavelength = {listed}")
+        scale = "data gain values = {.5,.5,.5,.5}\ndata offset values = {1,1,1,1}"
+        path.with_suffix(".hdr").write_text(f"ENVI\nfile type = TIFF\nwavelength = {listed}\n{scale}")
     cube = open_cube(path)
     assert_allclose(cube.wavelength, CENTRES)
     assert_array_equal(cube, np.where(VALUES[0, 0, 0] == VALUES, np.nan, VALUES / 2 + 1))
@@ -284,3 +286,9 @@ def test_plain_hdf5_finds_its_spectral_axis_by_the_wavelength_list(tmp_path):
     with h5py.File(tmp_path / "plain.h5", "w") as file:
         file["scan/data"], file["scan/wavelength"] = VALUES.transpose(1, 0, 2).astype(">f4"), CENTRES
     assert_array_equal(open_cube(tmp_path / "plain.h5"), VALUES)
+
+
+def test_the_wavelengths_of_another_cube_in_the_file_are_not_taken(tmp_path):
+    coords = {"wavelength": centres(9), "chosen": ("chosen", CENTRES, {"units": "nm"})}
+    xr.Dataset({"rrs": (("a", "b", "chosen"), BANDS_LAST)}, coords).to_netcdf(tmp_path / "two.nc", engine="h5netcdf")
+    assert_array_equal(open_cube(tmp_path / "two.nc").wavelength, CENTRES)

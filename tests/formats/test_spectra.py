@@ -21,8 +21,10 @@ def saved(folder, text, encoding="utf-8"):
         "# wavelength  a  b\n  2100  3e-1  3\n  500  0.25  2\n  400.5  0.1  1\n# end",
         ",wavelength,fwhm,a,b\n0,400.5,5,0.1,1\n1,500,5,0.25,2\n2,2100,5,0.3,3",
         "nm\t1\t2\n400.5\t0.1\t1\n500\t0.25\t2\n2100\t0.3\t3",
+        "400,5 0,1 1\n500 0,25 2\n2100 0,3 3",
+        "wl,a,note,b\n400.5,0.1,wet,1\n500,0.25,,2\n2100,0.3,plot 4,3",
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_a_table_means_the_same_however_it_is_saved(tmp_path, text, encoding):
     wavelengths, values = read_spectra(saved(tmp_path, text, encoding))
@@ -38,7 +40,9 @@ def test_a_table_means_the_same_however_it_is_saved(tmp_path, text, encoding):
         ("wavelength,a\n400,\n500,0.2\n600,0.3", "line 2 has nothing"),
         ("wavelength,a\n400,0,1\n500,0,2", "decimal marks"),
         ('wavelength,a\n"1,400",0.1\n"2,100",0.2', "thousands"),
-        ("wavelength;a\n900;0,1\n1.400;0,2", "far below"),
+        ("wavelength;a\n900;0,1\n1.400;0,2", "thousands"),
+        ("wavelength;a\n900;1\n1.400;2", "far below"),
+        ("wavelength,a\n#N/A,0.1\n500,0.2\n600,0.3", "line 2 has '#N/A'"),
         ("1,0.1\n2,0.2\n3,0.3", "does not hold wavelengths"),
         ("400,500,600,700\n0.1,0.2,0.3,0.4", "wavelength"),
     ],

@@ -62,7 +62,7 @@ def test_other_tools_read_a_crop_with_its_values_place_and_wavelengths(tmp_path,
     with rasterio.open(path) as dataset:
         assert_array_equal(dataset.read(), cube)
         assert dataset.crs == (grid and UTM)
-        if grid and (suffix, grid) != (".zarr", ROTATED):  # which GDAL reads from 3.13 on
+        if grid and (suffix, grid) != (".zarr", ROTATED):  # GDAL 3.10 takes a Zarr grid only from x and y
             assert_allclose(dataset.transform[:6], place)
         if suffix == ".tif":
             assert [float(dataset.tags(band)["wavelength"]) for band in dataset.indexes] == centres(4).tolist()
@@ -168,7 +168,7 @@ def test_other_envi_fields_are_kept_while_they_are_true(tmp_path):
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_awkward_metadata_harms_no_format(tmp_path, suffix):
     text = "} \nbands = 1\n{ <é> &"
-    attrs = {"description": text, "units": text, "a/b=c": {"n": np.arange(2)}, "ns": None, "scale_factor": 7}
+    attrs = {"description": text, "units": text, "a/b=c": {"n": np.arange(2)}, "ns": None}
     cube = scene((1500, 2, 3)).assign_attrs(attrs)
     path = written(cube, tmp_path / f"out{suffix}")
     assert_array_equal(open_cube(path), cube)
@@ -249,6 +249,17 @@ def test_a_store_is_written_in_parts_and_its_extras_disturb_nobody(tmp_path, zar
     if zarr_format == 2:
         with rasterio.open(path) as dataset:
             assert (dataset.count, dataset.crs, dataset.transform) == (4, UTM, NORTH_UP)
+
+
+def test_an_undecoded_scale_is_not_dropped_in_silence(tmp_path):
+    with pytest.warns(HsiscaleWarning, match="scale_factor"):
+        path = written(scene().assign_attrs(scale_factor=7), tmp_path / "out.zarr")
+    assert_array_equal(by_xarray(path)["cube"], scene())
+
+
+def test_a_rotated_crop_saved_by_xarray_opens_in_its_place(tmp_path):
+    scene(transform=ROTATED)[:, 1:, 2:].to_netcdf(tmp_path / "crop.nc", engine="h5netcdf")
+    assert transform_of(open_cube(tmp_path / "crop.nc")).to_gdal()[::3] == apply(ROTATED, 2, 1)
 
 
 def test_a_newer_store_is_refused(tmp_path):
