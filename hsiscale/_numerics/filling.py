@@ -6,12 +6,12 @@ from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.grid import segments
 
 
-def filled(cube: Floats, breaks: Mask, last_resort: float = 0.5) -> Floats:
+def filled(cube: Floats, breaks: Mask, last_resort: float = 0.5, axes: tuple[int, ...] = (0, 2, 1)) -> Floats:
     """A copy of a cube (band, y, x) with gaps filled from the nearest bands, or failing that the nearest pixels."""
     result = cube.copy()
     for bands in segments(breaks):
         part = result[bands]
-        for axis in (0, 2, 1):
+        for axis in axes:
             if np.isnan(part).any():
                 _fill_between(np.moveaxis(part, axis, 0))
         part[np.isnan(part)] = last_resort

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from hsiscale._models.tile_solver import SolvedTile
 from hsiscale._numerics.sampling import Sampling
 from hsiscale._run.plan import local_workers
 from hsiscale._run.storing import sweep
-from hsiscale._tiling import Axis, Tiling, within
+from hsiscale._tiling import Axis, Index, Tiling, within
 
 _CHUNK_SIDE = 128
 _WORKING_BYTES = 600e6
@@ -32,16 +32,15 @@ _COPIES_FOR_THE_OPERATOR = 7
 def write_measurements(cube: xr.DataArray, sampling: Sampling, breaks: Mask, store: Store) -> None:
     side = max(_CHUNK_SIDE, sampling.block)
     output, moments = MeasurementStore.create(store, sampling, cube, side), _Moments(len(cube))
-
-    def sense_chunk(data: Floats, row: int, column: int) -> tuple[Layers, Outcome]:
-        data = np.where(np.isfinite(data), data, np.float32(np.nan))
-        moments.add(data)
-        window = slice(row, row + data.shape[1]), slice(column, column + data.shape[2])
-        retried(partial(output.write, *window, *measure(data, sampling, breaks, row, column)))
-        return {}, Outcome()
-
     tiling = Tiling(*(Axis(length, side) for length in cube.shape[1:]))
-    graph = TileGraph(WindowReader(cube), Job(tiling, sense_chunk, lambda *_: None))
+
+    def sense_chunk(index: Index, layers: Layers, outcome: Outcome) -> None:
+        rows, columns = tiling.chunk(index)
+        data = np.where(np.isfinite(layers["cube"]), layers["cube"], np.float32(np.nan))
+        moments.add(data)
+        retried(partial(output.write, rows, columns, *measure(data, sampling, breaks, rows.start, columns.start)))
+
+    graph = TileGraph(WindowReader(cube), Job(tiling, lambda data, *_: ({"cube": data}, Outcome()), sense_chunk))
     sweep(graph, set(), Threads(local_workers(), 2 * local_workers()), "sensing")
     output.finish(*moments.mean_and_deviation())
 
@@ -86,6 +85,11 @@ class RebuildingSolver:
 
     def records(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
         return {}
+
+    def warm_up(self) -> None:
+        """Compile the kernels once, before several threads ask for them."""
+        once = replace(self.rebuilder, model=replace(self.rebuilder.model, iterations=1))
+        once(np.ones((2, 2), bool), np.zeros((1, 1, len(once.mean), once.sampling.slots), np.float32), 0, 0)
 
     def automatic_tile(self) -> int:
         affordable = math.isqrt(int(_WORKING_BYTES / (4 * len(self.rebuilder.mean) * self.working_set)))

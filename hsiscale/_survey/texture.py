@@ -13,6 +13,8 @@ SHARES = np.linspace(0, 1, 101)  # at which the quantiles are taken
 EXPONENTS = np.linspace(0, 4, 17)  # at which the mean of the adaptive weight is tabulated
 
 _NOISIEST = 2.5
+_BROAD_BANDS = 4
+_FLAT_ENERGY = 1.5  # times its mean under noise alone
 _STRIP_ROWS = 6
 _STRIP_SAMPLES = 1_200_000
 
@@ -24,7 +26,7 @@ def measure_texture(noisy: Sequence[Floats], clean: Sequence[Floats], noise: Flo
     """
     gain = damping(noise)[:, None, None]
     strengths = [edge_strength(window)[np.isfinite(window).any(0).ravel()] for window in noisy]
-    pixel_pairs, band_pairs, contrasts = [], [], []
+    pixel_pairs, band_pairs, flats, excesses = [], [], [], []
     for number, rows in _strips(noisy):
         grid = Grid(np.isfinite(noisy[number][:, rows]).any(0), breaks)
         if grid.count:
@@ -33,13 +35,17 @@ def measure_texture(noisy: Sequence[Floats], clean: Sequence[Floats], noise: Flo
             counted = grid.footprint.ravel() & (grid.inside[0] > 0 if len(grid.footprint) > 1 else True)
             pixel_pairs.append(pixel_roughness(strip, grid)[:, counted])
             band_pairs.append(grid.count * np.append(_band_roughness(strip, grid) ** 2, 1))
-            contrasts.append(_gradient(signal, grid)[counted])
+            flats.append(_is_flat(signal, gain.ravel() * noise, grid)[counted])
+            excess = np.maximum(np.abs(strip - signal) - 2 * gain * noise[:, None, None].astype(np.float32), 0)
+            excesses.append(excess.mean(0)[grid.footprint])
 
+    # The zero beside each list keeps a scene without usable windows from having no answer.
     pixels = np.hstack([*pixel_pairs, np.zeros((2, 1))])
     bands = sum(band_pairs, np.zeros(2 * len(breaks) + 1))
     return {
-        "edge_strength": _quantiles(strengths),
-        "contrast": _quantiles(contrasts),
+        "edge_strength": np.quantile(np.hstack([*strengths, 0]), SHARES),
+        "flat": np.hstack([*flats, 0]).mean(keepdims=True),
+        "excess": np.hstack([*excesses, 0]).mean(keepdims=True),  # of the residual over two deviations of the noise
         "mean_pixel_weight": np.array([noise_weight(pixels, exponent).mean() for exponent in EXPONENTS]),
         "band_roughness": np.sqrt(bands[:-1] / max(bands[-1], 1)).reshape(2, -1),
     }
@@ -71,6 +77,14 @@ def noise_weight(roughness: Floats, exponent: float) -> Floats:
     """Large where a gradient is large and smoothing along another axis removes it, as it does with noise."""
     raw, smoothed = roughness
     return raw * np.maximum(1 - smoothed / np.maximum(raw, 1e-20), 0) ** exponent
+
+
+def _is_flat(cube: Floats, noise: Floats, grid: Grid) -> Mask:
+    """Whether the gradient of a few broad bands is within what noise explains."""
+    groups = np.array_split(np.arange(len(cube)), min(_BROAD_BANDS, len(cube)))
+    broad = np.stack([cube[group].sum(0) / np.linalg.norm(noise[group]) for group in groups])
+    # Unit noise gives each of the two differences a variance of 2.
+    return _gradient(broad, Grid(grid.footprint, grid.breaks[: len(groups) - 1])) ** 2 < _FLAT_ENERGY * 4
 
 
 def _band_roughness(cube: Floats, grid: Grid) -> Floats:
@@ -106,8 +120,3 @@ def _strips(windows: Sequence[Floats]) -> Iterator[tuple[int, slice]]:
     for place in (np.arange(wanted) + 0.5) * len(every) / max(wanted, 1):
         number, top = every[int(place)]
         yield number, slice(top, top + _STRIP_ROWS)
-
-
-def _quantiles(parts: list[Floats]) -> Floats:
-    values = np.concatenate([np.empty(0), *parts])
-    return np.quantile(values, SHARES) if len(values) else np.zeros(len(SHARES))

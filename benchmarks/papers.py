@@ -1,0 +1,139 @@
+"""The papers' experiments, with their own parameters, through the public functions.
+
+    python benchmarks/papers.py [e3dtv] [lrdstv] [lrdstv-mixed] [sensing] [hsstv] [csswhtv] [l0l1htv]
+
+Takes about eight minutes on one core. Exits with 1 if a target is missed by more than 0.5 dB.
+"""
+
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scenes import cases, labelled, mpsnr, reference
+from scipy.io import loadmat
+
+import hsiscale
+from hsiscale._quality.noise import degrade
+
+SIMU_SIDE, SIMU_BANDS = 145, 224
+
+
+def restored(noisy, method, **parameters):
+    """One tile, in the papers' units, and with stripes left to the model."""
+    settings = {"tile": max(noisy.shape[1:]), "stripes": "none", "normalize": False}
+    return hsiscale.restore(labelled(noisy), method, **settings, **parameters).to_numpy()
+
+
+def e3dtv():
+    clean = reference("simu")
+    for case, paper in zip("abcdef", (42.33, 41.97, 43.13, 42.68, 40.80, 40.54), strict=True):
+        result = restored(degrade(clean, f"e3dtv-{case}"), "e3dtv", rank=13, tv_weight=0.58, penalty=0.01)
+        yield f"E-3DTV, case {case}", paper, mpsnr(clean, result), True
+
+
+def lrdstv_score(case, algorithm, c, lambda_2, lambda_3):
+    clean = reference("simu")
+    weights = {"sparse_weight": c / SIMU_SIDE, "tv_weight": lambda_2}
+    weights["rank_weight"] = lambda_3 / (SIMU_SIDE + SIMU_BANDS**0.5) ** 2
+    return mpsnr(clean, restored(degrade(clean, case), "lrdstv", algorithm=algorithm, **weights, **LRDSTV_STOP))
+
+
+LRDSTV_STOP = {"iterations": 200, "tolerance": 3e-5}
+
+
+def lrdstv():
+    for noise, lambdas, papers in (
+        (0.025, (0.01, 1), (58.90, 58.71)),
+        (0.05, (0.07, 1), (54.70, 54.72)),
+        (0.075, (0.3, 1), (49.25, 49.23)),
+        (0.1, (0.5, 5), (44.41, 44.42)),
+    ):
+        for algorithm, paper in enumerate(papers, 1):
+            ours = lrdstv_score(f"lrdstv-1-{noise}", algorithm, 150, *lambdas)
+            yield f"LRDSTV {algorithm}, case 1, noise {noise}", paper, ours, True
+
+
+def lrdstv_mixed():
+    for case, algorithm, published, paper in (
+        (2, 1, (17, 0.04, 15), 45.07),
+        (2, 2, (17, 0.04, 15), 45.10),
+        (3, 1, (15, 0.05, 30), 40.58),
+        (3, 2, (17, 0.04, 16), 42.87),
+    ):
+        for weights in (published, LRDSTV_OURS[case]):
+            ours = lrdstv_score(f"lrdstv-{case}", algorithm, *weights)
+            yield f"LRDSTV {algorithm}, case {case}, {weights}", paper, ours, False
+
+
+LRDSTV_OURS = {2: (17, 0.15, 15), 3: (17, 0.15, 16)}
+
+
+def sensing():
+    """The paper's weights are for another scale of the data, so these are the defaults."""
+    clean = reference("reno")
+    table = {"l0l1htv": (25.11, 32.05, 38.94, 45.81, 48.81), "e3dtv": (22.80, 27.98, 35.72, 42.82, 47.78)}
+    table["hsstv"] = (18.55, 24.67, 35.54, 38.11, 48.34)
+    with tempfile.TemporaryDirectory() as folder:
+        for place, ratio in enumerate((0.05, 0.1, 0.2, 0.4, 0.6)):
+            store = Path(folder, f"{ratio}.zarr")
+            hsiscale.sense(labelled(clean), store, ratio)
+            for method, papers in table.items():
+                ours = mpsnr(clean, hsiscale.reconstruct(store, method))
+                yield f"sensing by {method}, ratio {ratio}", papers[place], ours, True
+
+
+def hsstv():
+    """The paper's crop is not published. The targets are those of a plain NumPy solver on this one."""
+    clean = loadmat(cases.CUBES / "Reno150-150-100.mat")["C"][..., 30:62].transpose(2, 0, 1)
+    clean = np.ascontiguousarray(clean / clean.max(), "f4")
+    for level, sigma, share, target in (("i", 0.05, 0.04, 35.6), ("ii", 0.1, 0.05, 31.1)):
+        noisy, lines = degrade(clean, f"hsstv-{level}"), 2 * share - share**2
+        radii = {
+            "noise_radius": 0.83 * sigma * (1 - share * (1 - 2 * share) - lines) ** 0.5,
+            "sparse_radius": 0.45 * share + lines * float(noisy.mean()),
+        }
+        settings = {"spatial_weight": 0.04, "lower": 0.0, "upper": 1.0, "step": 0.05, "tolerance": 1e-5}
+        error = restored(noisy, "hsstv", **radii, **settings) - clean
+        yield f"HSSTV, level {level} (PSNR)", target, -10 * np.log10(np.mean(error**2)), True
+
+
+def csswhtv():
+    """The paper's scene is not published. The targets are those of a plain NumPy solver on this one."""
+    clean = reference("reno")
+    for sigma, lambda_1, lambda_2, target in ((0.4, 1 / 18, 5, 27.9), (0.8, 1 / 11, 14, 24.8)):
+        noisy = degrade(clean, f"csswhtv-{sigma}")
+        error = restored(noisy, "csswhtv", spatial_weight=lambda_1, spectral_weight=lambda_2 / 200) - clean
+        yield f"CSSWHTV, sigma {sigma} (SNR)", target, 10 * np.log10(np.sum(clean**2) / np.sum(error**2)), True
+
+
+def l0l1htv():
+    """The authors' settings. The target is that of a plain NumPy solver; the paper's cube has other bands."""
+    clean = reference("simu")
+    settings = {"sparse_weight": 0.08, "tv_weight": 0.1, "penalty": 0.3, "edge_share": 0.13}
+    yield "l0-l1 HTV, mixed noise", 38.9, mpsnr(clean, restored(degrade(clean, "e3dtv-f"), "l0l1htv", **settings)), True
+
+
+EXPERIMENTS = {
+    function.__name__.replace("_", "-"): function
+    for function in (e3dtv, lrdstv, lrdstv_mixed, sensing, hsstv, csswhtv, l0l1htv)
+}
+
+
+def main(names):
+    if unknown := set(names) - set(EXPERIMENTS):
+        sys.exit(f"no experiment {unknown.pop()}; choose from: {', '.join(EXPERIMENTS)}")
+    warnings.showwarning = lambda message, *_, **__: print(f"  ({message})")
+    missed = 0
+    print(f"{'dB':44}{'theirs':>8}{'ours':>8}")
+    for name in names or EXPERIMENTS:
+        for label, theirs, ours, is_target in EXPERIMENTS[name]():
+            short = ours < theirs - 0.5
+            missed += short and is_target
+            print(f"{label:44}{theirs:8.2f}{ours:8.2f}{'  not reproduced' * bool(short)}", flush=True)
+    return 1 if missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,197 @@
+"""What the five published models share: their units, their first guess, and the loop that stops them."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from hsiscale._arrays import Floats
+from hsiscale._errors import HsiscaleError
+from hsiscale._models.base import Flag, Model, Solution, Tile
+from hsiscale._models.scaling import Scaling
+from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.fidelity import Observation, Samples
+from hsiscale._numerics.filling import filled, remove_spikes
+from hsiscale._numerics.grid import Grid
+from hsiscale._survey.statistics import Statistics
+from hsiscale._survey.texture import edge_strength
+
+Observed = TypeVar("Observed", bound=Observation, covariant=True)
+
+_OUTLIER_DEVIATIONS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Generic[Observed]):
+    """One tile in the model's units."""
+
+    grid: Grid
+    observation: Observed
+    start: Floats  # a first guess without gaps, which the model may overwrite
+    scaling: Scaling
+
+    def image(self, matrix: Floats) -> Floats:
+        return matrix.reshape(-1, *self.grid.footprint.shape)
+
+
+class Iterate(NamedTuple):
+    cube: Floats
+    gap: float = 0.0  # RMS violation of a constraint, for a model whose estimate may rest before it has arrived
+
+
+class Levels(NamedTuple):
+    """The survey in the model's units."""
+
+    noise: float  # RMS over the bands
+    outliers: float  # share of the samples
+    excess: float  # mean over the samples of what lies more than two deviations from the signal
+    flat: float  # share of the pixels whose gradient cannot be told from noise
+
+    @property
+    def tolerance(self) -> float:
+        return 0.004 * self.noise
+
+    @property
+    def outlier_limit(self) -> float:
+        """The residual beyond which the sparse term should take over. The more outliers, the sooner."""
+        return 2.2 * self.noise / (1 + 12 * self.outliers**0.5)
+
+
+@dataclass(frozen=True)
+class VariationalModel(Model):
+    normalize: bool = True
+    iterations: int | None = None
+    tolerance: float | None = None
+
+    corrects_stripes = True
+    has_sparse_term: ClassVar[bool] = True
+    positive: ClassVar[tuple[str, ...]] = ()  # other numbers may be zero
+    signed: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        for name in (field.name for field in fields(self)):
+            value, strict = getattr(self, name), name in ("iterations", *self.positive)
+            if isinstance(value, int | float) and name not in self.signed and (value <= 0 if strict else value < 0):
+                raise out_of_range(name, value, "above 0" if strict else "of at least 0")
+
+    @abstractmethod
+    def defaults(self, levels: Levels, stats: Statistics) -> dict[str, Any]:
+        """A value for every parameter that may be None."""
+
+    @abstractmethod
+    def steps(self, problem: Problem[Samples], stats: Statistics) -> Iterator[Iterate]:
+        """The estimate after each iteration, without end."""
+
+    def resolved(self, stats: Statistics) -> Self:
+        span, surveyed_span = self._scaling(stats).span, Scaling.of(stats).span
+        levels = Levels(
+            noise=float(np.sqrt(np.mean((stats.noise / span) ** 2))),
+            outliers=float(stats.outlier_rate.mean()),
+            excess=float(stats.texture["excess"][0] * np.mean(surveyed_span / span)),
+            flat=float(stats.texture["flat"][0]),
+        )
+        return self.completed(self.defaults(levels, stats))
+
+    def completed(self, defaults: dict[str, Any]) -> Self:
+        missing = {name: value for name, value in defaults.items() if getattr(self, name) is None}
+        rounded: dict[str, Any] = {name: float(f"{v:.4g}") for name, v in missing.items() if not isinstance(v, int)}
+        return replace(self, **(missing | rounded))
+
+    def solve(self, tile: Tile, stats: Statistics) -> Solution:
+        present = np.isfinite(tile.data).any(0)
+        if not present.any():
+            return Solution(tile.data.copy())
+        rows, columns = (np.flatnonzero(present.any(axis)) for axis in (1, 0))
+        window = np.s_[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        cube = _destriped(tile, stats)
+        problem = self.pose(cube[window], stats)
+        solution = self.run(self.steps(problem, stats), problem)
+        flags = np.zeros(cube.shape, np.uint8)
+        if self.has_sparse_term:
+            limit = _OUTLIER_DEVIATIONS * stats.noise.astype(np.float32)[:, None, None]
+            flags[window][np.abs(cube[window] - solution.data) > limit] = Flag.OUTLIER
+        cube[window] = solution.data
+        return replace(solution, data=cube, flags=flags)
+
+    def pose(self, cube: Floats, stats: Statistics) -> Problem[Samples]:
+        scaling = self._scaling(stats)
+        data = scaling.apply(cube)
+        grid = Grid(np.isfinite(data).any(0), stats.breaks)
+        start = filled(data, stats.breaks)
+        if self.has_sparse_term and stats.outlier_rate.mean() > 1e-3:
+            remove_spikes(start, stats.breaks, 3 * stats.noise / scaling.span)
+        return Problem(grid, Samples(data.reshape(grid.shape)), start.reshape(grid.shape), scaling)
+
+    def run(self, steps: Iterator[Iterate], problem: Problem[Observation]) -> Solution:
+        """Iterate until the RMS change of a sample falls below the tolerance. The result is in the cube's units."""
+        grid, latest = problem.grid, problem.start.copy()
+        count, converged = 0, False
+        while count < given(self.iterations) and not converged:
+            cube, gap = next(steps)
+            change = np.sqrt(_follow(cube, grid.present, latest) / (grid.count * len(cube)))
+            count += 1
+            converged = count > 1 and max(change, gap) <= given(self.tolerance)
+        return Solution(problem.image(problem.scaling.undo(latest)), count, bool(converged))
+
+    def _scaling(self, stats: Statistics) -> Scaling:
+        return Scaling.of(stats) if self.normalize else Scaling.identity(len(stats.noise))
+
+
+@dataclass(frozen=True)
+class SensingModel(VariationalModel):
+    """A model that also rebuilds a cube from fewer measurements than it has samples."""
+
+    denoising_only: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def sensing_defaults(self, noise: float, ratio: float) -> dict[str, Any]:
+        """`noise` is that of the measurements, in the model's units."""
+
+    @abstractmethod
+    def sensing_steps(self, problem: Problem[Observation]) -> Iterator[Iterate]:
+        """The estimate after each iteration, without end."""
+
+
+def _destriped(tile: Tile, stats: Statistics) -> Floats:
+    """A stripe is known best over the whole line, and a tile's own guess at it would differ from the next one's."""
+    if stats.stripes == "none":
+        return tile.data.copy()
+    axis = stats.element_axis
+    start = tile.row if axis == 1 else tile.column
+    elements = np.s_[:, start : start + tile.data.shape[axis]]
+    gain, offset = (np.expand_dims(table[elements], 3 - axis) for table in (stats.gain, stats.offset))
+    return ((tile.data - offset) / gain).astype(np.float32, copy=False)
+
+
+def surveyed_edge_strength(problem: Problem[Samples], stats: Statistics) -> Floats:
+    """The strength of each pixel's edge, on the scale of the survey's quantiles."""
+    cube = problem.scaling.undo(problem.image(problem.observation.data))
+    return edge_strength(Scaling(stats.low, stats.high - stats.low).apply(cube))
+
+
+Number = TypeVar("Number", int, float)
+
+
+def given(parameter: Number | None) -> Number:
+    if parameter is None:
+        raise TypeError("the model has not been resolved")
+    return parameter
+
+
+def out_of_range(name: str, value: float, allowed: str) -> HsiscaleError:
+    return HsiscaleError(f"{name} cannot be {value}; give a number {allowed}")
+
+
+@kernel
+def _follow(cube: Floats, present: Floats, latest: Floats) -> float:
+    """Copy the cube to `latest`, and return the squared distance between them."""
+    distance = 0.0
+    for b in range(len(cube)):
+        new, old, total = cube[b], latest[b], np.float32(0)
+        for i in range(len(new)):
+            total += present[i] * (new[i] - old[i]) * (new[i] - old[i])
+            old[i] = new[i]
+        distance += total
+    return distance

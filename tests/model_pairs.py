@@ -1,0 +1,51 @@
+"""Each compiled solver beside its plain version, set up for the same problem."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import plain_models
+
+from hsiscale._models.registry import model_class
+from hsiscale._survey.texture import measure_texture
+
+SETTINGS = {
+    "l0l1htv": {"sparse_weight": 0.2, "tv_weight": 0.1, "penalty": 0.3, "edge_share": 0.7},
+    **{
+        f"hsstv p={p}": {"p": p, "spatial_weight": 0.1, "noise_radius": 0.04, "sparse_radius": 0.01, "step": 0.05}
+        | {"lower": 0.1, "upper": 0.9}
+        for p in (1, 2)
+    },
+    "csswhtv": {"spatial_weight": 0.1, "spectral_weight": 0.05, "penalty": 0.7},
+    "e3dtv": {"rank": 3, "tv_weight": 0.4, "penalty": 5.0, "growth": 1.2},
+    **{
+        f"lrdstv algorithm={algorithm}": {"algorithm": algorithm, "sparse_weight": 0.05, "tv_weight": 0.02}
+        | {"rank_weight": 0.01, "penalty": 4.0}
+        for algorithm in (1, 2)
+    },
+}
+
+
+def unit_statistics(cube, breaks, noise=0.05):
+    """What the models read of a survey, for a cube whose bands span 0 to 1."""
+    zero = np.zeros(len(cube))
+    texture = measure_texture([cube], [cube], zero + noise, breaks)
+    levels = {"low": zero, "high": zero + 1, "noise": zero + noise, "outlier_rate": zero, "photon": zero, "mean": zero}
+    return SimpleNamespace(**levels, breaks=breaks, rank=2, stripes="none", texture=texture)
+
+
+def both_versions(name, cube, breaks):
+    """Two generators of estimates: the compiled one and the plain one."""
+    method, settings, stats = name.split()[0], dict(SETTINGS[name]), unit_statistics(cube, breaks)
+    model = model_class(method)(**settings).resolved(stats)
+    problem, (bands, rows, columns) = model.pose(cube, stats), cube.shape
+    if method == "l0l1htv":
+        settings["budget"] = model.edge_budget(problem, stats)
+        del settings["edge_share"]
+    elif method == "lrdstv":
+        settings["lambda_3"] = settings.pop("rank_weight") * ((rows * columns) ** 0.5 + bands**0.5) ** 2
+    elif method == "csswhtv":
+        by_pixel, by_band = model.adaptive_weights(problem, stats)
+        settings["by_pixel"] = (settings.pop("spatial_weight") * by_pixel).reshape(rows, columns).astype("f4")
+        settings["by_band"] = (settings.pop("spectral_weight") * (rows * columns) ** 0.5 * by_band).astype("f4")
+    plain = getattr(plain_models, method)(cube, plain_models.Differences(cube.shape, breaks), **settings)
+    return (iterate.cube for iterate in model.steps(problem, stats)), plain
