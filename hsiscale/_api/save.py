@@ -88,4 +88,4 @@ def _plan(restoration: Restoration, destination: Destination) -> Plan:
     bands, rows, columns = restoration.source.shape
     tile, overlap, workers = restoration.provenance["tile"], restoration.provenance["overlap"], local_workers()
     copies = (restoration.solver.working_set, destination.layers)
-    return Plan((bands, rows, columns), tile, overlap, *copies, workers, tiles_in_flight(workers), surveys=False)
+    return Plan((bands, rows, columns), tile, overlap, *copies, workers, tiles_in_flight(workers))

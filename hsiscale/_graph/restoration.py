@@ -68,6 +68,10 @@ class Restoration:
     def __deepcopy__(self, memo: Any) -> Self:
         return self
 
+    def __reduce__(self) -> Any:
+        """A pickled result must not drag its whole input along."""
+        return type(None), ()
+
     def __repr__(self) -> str:
         return f"<restored by {self.solver.method}>"
 

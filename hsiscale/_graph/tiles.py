@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+from dask.highlevelgraph import MaterializedLayer
 from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 from numpy.typing import NDArray
 
@@ -65,7 +66,7 @@ class TileGraph(Mapping[Any, GraphNode]):
             tuple(part.stop - part.start for part in map(axis.chunk, range(axis.count)))
             for axis in (self.job.tiling.rows, self.job.tiling.columns)
         ]
-        graph = self.reader.graph_with(self.name, self)
+        graph = self.reader.graph_with(self.name, _TileLayer(self))
         return da.Array(graph, self.name, ((self.reader.shape[0],), *spatial), meta=np.empty((0, 0, 0), np.float32))
 
     def __len__(self) -> int:
@@ -95,6 +96,20 @@ class TileGraph(Mapping[Any, GraphNode]):
             seams = [(self._below, 0, i - 1, j), (self._right, 0, i, j - 1), (self._below, 0, i - 1, j - 1)]
             return Task(key, _gather, job, i, j, solved, *(TaskRef(seam) if seam in self else None for seam in seams))
         return Task(key, _cut_below if name == self._below else _cut_right, job, i, j, solved)
+
+
+class _TileLayer(MaterializedLayer):
+    """A look at a small part of a large array makes only that part's tasks."""
+
+    has_legacy_tasks = False
+
+    def cull(self, keys: Any, all_hlg_keys: Any) -> tuple[MaterializedLayer, dict[Any, set[Any]]]:
+        kept, wanted = {}, list(keys)
+        while wanted:
+            if (key := wanted.pop()) not in kept and key in self:
+                kept[key] = self[key]
+                wanted.extend(kept[key].dependencies)
+        return MaterializedLayer(kept), {key: set(node.dependencies) for key, node in kept.items()}
 
 
 def tile_cut_by(node: GraphNode) -> Any:

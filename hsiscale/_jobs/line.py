@@ -21,6 +21,7 @@ from hsiscale._formats.options import WriteOptions
 from hsiscale._graph.sweep import Threads
 from hsiscale._graph.threads import single_threaded
 from hsiscale._jobs.settings import Settings
+from hsiscale._run.allocator import reuse_freed_memory
 from hsiscale._run.cluster import active_cluster, connected
 from hsiscale._run.destination import Destination, input_files
 from hsiscale._run.place import Place
@@ -42,6 +43,7 @@ def scheduling(settings: Settings) -> Iterator[None]:
         if settings.scheduler:
             stack.enter_context(connected(settings.scheduler))
         elif settings.workers or not active_cluster():
+            reuse_freed_memory()
             # Unless a scheduler is named, dask imports `distributed` to look for one.
             stack.enter_context(dask.config.set(scheduler="threads", num_workers=settings.workers or local_workers()))
         yield
@@ -168,7 +170,9 @@ class LineJob:
             shrink_tile = False
         _, workers, limit = self.cluster.capacity() if self.cluster else (1, local_workers(), None)
         copies = (self.checked.working_set, self.destination.layers)
-        wish = Plan((bands, rows, columns), tile, overlap, *copies, workers, tiles_in_flight(workers), not self.stats)
+        wish = Plan((bands, rows, columns), tile, overlap, *copies, workers, tiles_in_flight(workers))
+        wish = replace(wish, surveys=not self.stats, reports=bool(self.report))
+        wish = replace(wish, exports=self.destination.exported, cog=self.settings.cog)
         if not self.cluster:
             return fit_here(wish, budget, shrink_tile=shrink_tile)
         allowed = min(filter(None, (budget, limit)), default=wish.memory)

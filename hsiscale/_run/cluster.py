@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import closing, contextmanager
 from typing import Any
 
@@ -23,14 +24,20 @@ _SECONDS_FOR_A_WORKER = 60
 @contextmanager
 def connected(address: str) -> Iterator[None]:
     """Make the scheduler at this address the active one."""
-    from distributed import Client
+    from distributed import Client, KilledWorker
 
     try:
         client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise HsiscaleError(f"no dask scheduler answers at {address}; check the address, as tcp://HOST:8786") from error
     with closing(client), dask.config.set(scheduler=client):
-        yield
+        try:
+            yield
+        except (CancelledError, KilledWorker) as error:
+            raise HsiscaleError(
+                f"the cluster at {address} dropped the work ({type(error).__name__}); "
+                "check its scheduler and its workers' memory, and run the same again"
+            ) from error
 
 
 def active_cluster() -> "Cluster | None":
@@ -95,16 +102,16 @@ class Cluster:
         graph = HighLevelGraph({"sweep": layer}, {"sweep": set()})
         futures = {future.key: future for future in self.client.get(graph, list(steps), sync=False)}
         try:
-            for future in as_completed(list(futures.values())):
-                if future.status != "finished" and future.status != "lost":
-                    future.result()
+            for future in as_completed(list(futures.values()), loop=self.client.loop):
+                if future.status not in ("finished", "lost"):
+                    future.result()  # raises the task's error
                 futures.pop(future.key).release()  # or else losing its worker would have it computed again
                 finished(future.key)
         except KilledWorker as error:
             raise _killer(error.task, shared) from error
         finally:
-            if futures:
-                self.client.cancel(list(futures.values()))
+            for future in futures.values():
+                future.release()
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self.client.submit(function, *arguments, pure=False).result()

@@ -12,9 +12,9 @@ import xarray as xr
 
 from hsiscale._cube.canonical import canonical
 from hsiscale._errors import HsiscaleError
-from hsiscale._formats.opening import open_cube
+from hsiscale._formats.opening import LOOKUP_COORDINATE, open_cube
 from hsiscale._formats.options import WriteOptions
-from hsiscale._formats.writing import check_output, export, format_of, needs_export, output_files
+from hsiscale._formats.writing import check_output, export, needs_export, output_files
 from hsiscale._formats.zarr_input import PARTIAL_SUFFIX
 from hsiscale._formats.zarr_output import is_our_output
 from hsiscale._graph.restoration import DIAGNOSTICS, restoration_of
@@ -26,6 +26,7 @@ from hsiscale._run.storing import Runner, Storing, storing_as_is, storing_restor
 from hsiscale._run.workspace import Workspace, workspace
 
 _GDAL_NOTES = (".aux.xml", ".ovr")
+_COMPANIONS = (".glt.tif", ".loc.tif")  # of a swath; a file of the same stem in another format may own them
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,13 @@ class Destination:
         return State.read(self.place.with_ending(PARTIAL_SUFFIX))
 
     @property
+    def exported(self) -> bool:
+        return needs_export(self.path, self.options)
+
+    @property
     def diagnostics(self) -> list[str]:
         asked = {"removed": True, "replaced": True, "flags": self.flags, "residual": self.residual}
-        return [] if self._exported else [name for name in DIAGNOSTICS if asked[name]]
+        return [] if self.exported else [name for name in DIAGNOSTICS if asked[name]]
 
     @property
     def layers(self) -> float:
@@ -63,13 +68,13 @@ class Destination:
             else 1
         )
         size = 4 * self.layers * left if staged else 0
-        if self._exported or not staged:
+        if self.exported or not staged:
             size += self.options.number_format()[0].itemsize * (2 if self.options.cog else 1)
         return int(size * math.prod(shape))
 
     def check(self, cube: xr.DataArray, staged: bool) -> None:
         check_output(cube, self.path, self.options)
-        if (self.flags or self.residual) and self._exported:
+        if (self.flags or self.residual) and self.exported:
             raise HsiscaleError(
                 "flags and the residual are kept only beside a float32 Zarr cube; write that, and convert it afterwards"
             )
@@ -98,7 +103,7 @@ class Destination:
             pass
         elif storing is None or runner is None:
             _export(cube, work.cleared() / self.place.name, self.options)
-        elif not self._exported:
+        elif not self.exported:
             provenance = self._store(storing, ready, work, runner)
         else:
             staged = work.attempt / "staged.zarr"
@@ -114,11 +119,9 @@ class Destination:
 
     def publish(self, work: Workspace) -> None:
         files = self._files()
-        work.publish([file.name for file in files], [file for file in files if file.name.endswith(_GDAL_NOTES)])
-
-    @property
-    def _exported(self) -> bool:
-        return needs_export(self.path, self.options)
+        replacing = any(file.exists() for file in files[-1:])
+        outdated = [file for file in files if replacing or not file.name.endswith(_COMPANIONS)]
+        work.publish([file.name for file in files], outdated)
 
     def _files(self) -> list[Path]:
         return output_files(self.place.local) if self.place.local else []
@@ -142,10 +145,10 @@ class Destination:
                 raise HsiscaleError(f"writing {self.path} would replace the input {file}; give the output another name")
 
     def _check_vacant(self, cube: xr.DataArray) -> None:
-        files = self._files()
-        swath = any(name in cube.coords for name in ("latitude", "lookup_table"))
-        own = files if swath else files[-2 if format_of(self.path) == "envi" else -1 :]
-        places = [Place.of(file) for file in own if not file.name.endswith(_GDAL_NOTES)] or [self.place]
+        swath = any(name in cube.coords for name in ("latitude", LOOKUP_COORDINATE))
+        no_obstacle = _GDAL_NOTES if swath else _GDAL_NOTES + _COMPANIONS
+        places = [Place.of(file) for file in self._files()[:-1] if not file.name.endswith(no_obstacle)]
+        places = [self.place, *places, *map(Place.of, self._files()[-1:])]
         for place in filter(Place.exists, places):
             if place.names() and not is_our_output(place.address, self.options.storage_options):
                 raise HsiscaleError(

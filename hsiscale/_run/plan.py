@@ -18,6 +18,7 @@ from hsiscale._tiling import PANEL_SIDE, Tiling
 _PROCESS_BYTES = 400e6  # Python, the libraries, the compiler and one panel's graph
 _WRITING_COPIES = 4.0  # a solved tile, its blended chunk, that chunk padded, and compressed
 _TILES_AHEAD_PER_WORKER = 3  # enough that empty or quick tiles leave no worker idle
+_EXPORT_THREADS, _EXPORT_BYTES_PER_THREAD, _COG_BYTES, _REPORT_BYTES = 4, 200e6, 500e6, 500e6
 _EFFICIENT_TILE = 64
 _SMALLEST_TILE = 24
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -34,7 +35,10 @@ class Plan:
     layers: float  # and once it is
     workers: int
     in_flight: int
-    surveys: bool
+    surveys: bool = False
+    exports: bool = False
+    cog: bool = False
+    reports: bool = False
 
     @property
     def tiling(self) -> Tiling:
@@ -42,7 +46,19 @@ class Plan:
 
     @property
     def memory(self) -> int:
-        """The projected peak."""
+        """The projected peak. The stages come one after another."""
+        scene = 4 * math.prod(self.shape)
+        exporting = min(3 * scene, _EXPORT_BYTES_PER_THREAD * min(self.workers, _EXPORT_THREADS))
+        stages = (
+            self._solving,
+            self.surveys * survey_bytes(self.shape, self.workers),
+            self.exports * exporting + self.cog * min(3 * scene, _COG_BYTES),
+            self.reports * min(4 * scene, _REPORT_BYTES),
+        )
+        return int(_PROCESS_BYTES + max(stages))
+
+    @property
+    def _solving(self) -> float:
         rows, columns, count = self.tiling.rows, self.tiling.columns, self.tiling.count
         running = min(self.workers, count)
         waiting = min(self.in_flight, count) - running
@@ -51,8 +67,7 @@ class Plan:
         )
         across = min(rows.count, columns.count, PANEL_SIDE)
         seams = (across + 1 + 2 * (running + waiting)) * max(rows.side, columns.side) * self.overlap if count > 1 else 0
-        solving = 4 * self.shape[0] * (copies * rows.side * columns.side + self.layers * seams)
-        return int(_PROCESS_BYTES + max(solving, survey_bytes(self.shape, self.workers) if self.surveys else 0))
+        return 4 * self.shape[0] * (copies * rows.side * columns.side + self.layers * seams)
 
 
 def tiles_in_flight(workers: int) -> int:

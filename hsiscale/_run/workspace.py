@@ -78,11 +78,15 @@ class Workspace:
         return {(i, j): Outcome(iterations, bool(converged)) for i, j, iterations, converged in marks}
 
     def publish(self, names: list[str], outdated: list[Path]) -> None:
-        """Put the ready files in the output's place. The last name is the one by which readers know the rest."""
+        """Put the ready files in the output's place, and delete the outdated ones that none of them replaces.
+
+        The last name is the one by which readers know the rest.
+        """
         if not self._ours():
             raise HsiscaleError(f"another run took over {self.target}; let it finish, or choose another output")
         for file in [] if self.complete else outdated:
-            file.unlink(missing_ok=True)
+            if not (self.ready / file.name).exists():
+                file.unlink(missing_ok=True)
         self._update(publishing=True)
         if (ready := self.ready.local) and (target := self.target.local):
             _swap(ready, target.parent, names)

@@ -73,7 +73,14 @@ def test_panels_join_without_a_trace(monkeypatch):
     np.testing.assert_array_equal(in_panels, watch.result)
 
 
-def test_a_graph_of_100_000_tiles_makes_no_task_until_one_is_asked_for(monkeypatch):
-    watch = Watch(np.broadcast_to(np.float32(0), (1, 1600, 1000)))
-    monkeypatch.delattr(TileGraph, "__getitem__")
-    assert watch.graph.array().npartitions == 100_000
+def test_a_graph_of_100_000_tiles_makes_only_the_tasks_that_are_asked_for(monkeypatch):
+    made, make = [], TileGraph.__getitem__
+    monkeypatch.setattr(TileGraph, "__getitem__", lambda graph, key: made.append(key) or make(graph, key))
+    reader = WindowReader(xr.DataArray(ramp(1600, 1000), dims=("band", "y", "x")))
+    job = Job(
+        Tiling.even((1600, 1000), 6, 2), lambda data, *_: ({"cube": data}, Outcome()), lambda *chunk: chunk[1]["cube"]
+    )
+    array = TileGraph(reader, job).array()
+    assert array.npartitions == 100_000 and not made
+    assert array[0, 801, 501].compute() == 801_501
+    assert len(made) < 30

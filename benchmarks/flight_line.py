@@ -1,0 +1,83 @@
+"""How `hsiscale restore` scales: with length, interleave, shape and workers, as ratios within one run.
+
+python benchmarks/flight_line.py FOLDER [--lines 1000] [--factor 10]
+
+Each scene is simulated into FOLDER, restored by a fresh process, and deleted. The defaults need 20 GB of disk.
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from hsiscale._quality.cases import noise_case
+from hsiscale._quality.simulate import flight_line, with_noise
+
+WIDTH, BANDS, PATTERN_LINES = 600, 425, 200
+
+
+def write_scene(header, pattern, rows, columns, interleave):
+    """The pattern, repeated: simulating every line would take longer than restoring it."""
+    across = np.arange(columns) % pattern.shape[2]
+    down = np.arange(rows) % pattern.shape[1]
+    with header.with_suffix(".img").open("wb") as file:
+        for plane in (pattern[:, row] for row in down) if interleave == "bil" else (band[down] for band in pattern):
+            file.write(plane[:, across].tobytes())
+    header.write_text(
+        f"ENVI\nsamples = {columns}\nlines = {rows}\nbands = {len(pattern)}\ndata type = 4\n"
+        f"interleave = {interleave}\nbyte order = {int(sys.byteorder == 'big')}\n"
+    )
+
+
+def restore(header, *flags):
+    """Wall seconds and peak resident bytes."""
+    output = header.with_suffix(".zarr")
+    command = [sys.executable, "-m", "hsiscale", "restore", header, output, *flags]
+    start, peak, process = time.perf_counter(), 0, psutil.Popen(command, stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        peak = max(peak, process.memory_info().rss)
+        time.sleep(0.02)
+    seconds = time.perf_counter() - start
+    if process.returncode:
+        sys.exit(process.returncode)
+    shutil.rmtree(output)
+    return seconds, peak
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--lines", type=int, default=1000, help="the length of the short scenes")
+    parser.add_argument("--factor", type=int, default=10, help="how many times longer the long ones are")
+    options = parser.parse_args()
+    pattern = with_noise(flight_line(PATTERN_LINES, WIDTH, BANDS, 0), noise_case("pushbroom"), 0).values
+    options.folder.mkdir(parents=True, exist_ok=True)
+
+    with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+        header = Path(folder, "scene.hdr")
+        write_scene(header, pattern, PATTERN_LINES, WIDTH, "bil")
+        restore(header)  # fills the compiler's cache
+        for name, interleave in (("line, BIL", "bil"), ("line, BSQ", "bsq"), ("wide mosaic, BIL", "bil")):
+            results = []
+            for length in (options.lines, options.lines * options.factor):
+                rows, columns = (WIDTH, length) if "wide" in name else (length, WIDTH)
+                write_scene(header, pattern, rows, columns, interleave)
+                results.append(restore(header, "--workers", "2"))
+                seconds, peak = results[-1]
+                rate = rows * columns * BANDS / seconds / 1e6
+                print(f"{name}, {rows} x {columns}: {seconds:.1f} s, {rate:.1f} Mvoxel/s, peak {peak / 1e9:.2f} GB")
+            slower, larger = np.divide(results[1], results[0])
+            print(f"  {options.factor} times the size: {slower:.2f} times the time, {larger:.2f} times the memory")
+            if name == "line, BIL":
+                alone = restore(header, "--workers", "1")[0]
+                print(f"  two workers are {alone / seconds:.2f} times as fast as one", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+import re
+import subprocess
+import sys
+from dataclasses import replace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from runs import write_line
+
+import hsiscale
+from hsiscale._jobs.line import LineJob, scheduling
+from hsiscale._jobs.settings import Settings
+from hsiscale._run.plan import Plan, fit_here
+
+LINE = Plan((425, 10_000, 600), 175, 8, working_set=6.5, layers=1, workers=8, in_flight=32)
+MEASURED = """
+import sys
+from hsiscale._cli import main
+assert main(sys.argv[1:]) == 0
+print(open("/proc/self/status").read())
+"""
+
+
+@given(st.integers(500, 8000), st.booleans())
+def test_a_plan_keeps_to_its_budget_or_is_refused_with_both_numbers(megabytes, shrink_tile):
+    try:
+        plan = fit_here(LINE, megabytes * 10**6, shrink_tile=shrink_tile)
+    except hsiscale.HsiscaleError as error:
+        needed, allowed = map(float, re.findall(r"([\d.]+) MB", str(error)))
+        assert needed > allowed == megabytes and not shrink_tile
+    else:
+        assert plan.memory <= megabytes * 10**6 and plan.in_flight >= plan.workers >= 1
+        assert plan.tile == LINE.tile or shrink_tile
+        assert plan == LINE or LINE.memory > megabytes * 10**6
+
+
+def test_the_projection_is_flat_in_length_and_width():
+    largest = max(replace(LINE, shape=(425, *sides)).memory for sides in [(10**6, 600), (600, 10**6), (10**5, 10**5)])
+    assert largest < 1.2 * LINE.memory
+
+
+def test_the_automatic_tile_does_not_follow_the_workers(tmp_path):
+    line, tiles = write_line(tmp_path / "line.hdr"), set()
+    for settings in (Settings(workers=1), Settings(workers=64), Settings(memory="100GB")):
+        with scheduling(settings):
+            tiles.add(LineJob(str(line), str(tmp_path / "out.zarr"), settings).plan.tile)
+    assert len(tiles) == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+def test_the_projected_memory_holds_against_a_measurement(tmp_path):
+    line, stats, out = (str(tmp_path / name) for name in ("line.hdr", "stats.npz", "out.zarr"))
+    write_line(tmp_path / "line.hdr", (150, 420, 420))
+    hsiscale.save(hsiscale.survey(hsiscale.open_cube(line)[:, :20]), stats)
+    settings = Settings(stats=stats, workers=2, memory="700MB")
+    with scheduling(settings):
+        plan = LineJob(line, out, settings).plan
+    assert plan.workers == 2 and plan.tiling.count > 4  # the budget has forced smaller tiles
+
+    arguments = ["restore", line, out, "--stats", stats, "--workers", "2", "--memory", "700MB"]
+    status = subprocess.run([sys.executable, "-c", MEASURED, *arguments], capture_output=True, text=True, check=True)
+    peak = 1024 * int(re.search(r"VmHWM:\s+(\d+)", status.stdout)[1])
+    assert 0.6 * plan.memory < peak <= plan.memory <= 700e6
