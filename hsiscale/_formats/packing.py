@@ -10,6 +10,7 @@ from hsiscale._arrays import Floats
 
 # A few wild samples, such as reflectance in a water-vapour band, must not cost all the others their precision.
 _HEADROOM = 30
+_SAMPLES_PER_PLANE = 1000
 
 
 @dataclass(frozen=True)
@@ -63,12 +64,14 @@ class Magnitudes:
     whole: bool
 
 
-def magnitudes_of(block: Floats) -> Magnitudes:
-    sizes = np.abs(block[np.isfinite(block)])
-    sample = sizes[:: max(1, sizes.size // 50_000)]
-    sample = sample[sample > 0]
-    usual = np.percentile(sample, 99) if sample.size else sizes.max(initial=0)
-    return Magnitudes(float(sizes.max(initial=0)), float(usual), bool((sizes == np.rint(sizes)).all()))
+def magnitudes_of(planes: Iterable[Floats]) -> Magnitudes:
+    largest, whole, samples = 0.0, True, []
+    for plane in planes:
+        sizes = np.abs(plane[np.isfinite(plane) & (plane != 0)], dtype=np.float64)
+        largest, whole = max(largest, sizes.max(initial=0)), whole and bool((sizes == np.rint(sizes)).all())
+        samples.append(sizes[:: max(1, plane.size // _SAMPLES_PER_PLANE)].copy())
+    sample = np.concatenate(samples)
+    return Magnitudes(float(largest), float(np.percentile(sample, 99)) if sample.size else 0.0, whole)
 
 
 def fitting_step(dtype: np.dtype, blocks: Iterable[Magnitudes]) -> float:

@@ -6,6 +6,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from itertools import compress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -106,8 +107,8 @@ def export(
     dtype, step = options.number_format()
     if dtype.kind != "f" and step is None:
         good = good_bands(cube)
-        chosen = slice(None) if good.all() or not good.any() else good
-        sizes = _each_window(data, lambda _, __, block: magnitudes_of(block[chosen]), "measuring", progress)
+        chosen = good if good.any() else ~good
+        sizes = _each_window(data, lambda _, __, block: magnitudes_of(compress(block, chosen)), "measuring", progress)
         step = fitting_step(dtype, sizes)
     packing = Packing(dtype, step or 1.0)
 
