@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from weakref import WeakValueDictionary
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -12,6 +11,7 @@ from hsiscale._cube.units import in_nanometres
 from hsiscale._errors import HsiscaleError
 
 DIMS = ("band", "y", "x")
+_SIDE = 256
 WAVELENGTH_NAMES = (
     *("wavelength", "wavelengths", "wl", "wvl", "wav", "wave", "waves", "lambda", "wavelength_nm"),
     *("central_wavelength", "center_wavelength", "radiation_wavelength", "band_center", "band_centers"),
@@ -72,6 +72,8 @@ def canonical(array: xr.DataArray) -> xr.DataArray:
         raise HsiscaleError(f"a cube holds real numbers, not {array.dtype}; convert it with astype('float32')")
     if 0 in array.shape:
         raise HsiscaleError(f"the cube is empty, with sizes {dict(array.sizes)}; check the selection that made it")
+    if not array.chunks and not array.variable._in_memory:  # opened by xarray without chunks: `.data` would load it all
+        array = array.chunk({spectral: -1, y: _SIDE, x: _SIDE})
     array = _without_fill(array)
     if array.dims == DIMS:
         return array
@@ -117,7 +119,7 @@ def good_bands(array: xr.DataArray) -> Mask:
 
 def source_of(array: xr.DataArray) -> Source | None:
     """The windowed reader behind a cube, as long as its data is exactly what `open_cube` returned."""
-    if array.dims != DIMS or not isinstance(array.data, da.Array):
+    if array.dims != DIMS or not array.chunks:
         return None
     return _SOURCES.get(array.data.name)
 

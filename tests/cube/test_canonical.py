@@ -79,3 +79,10 @@ def test_a_fill_that_rioxarray_left_in_the_array_is_missing(prepare):
     stored = xr.DataArray(np.array([[[3, -99]]], "i2"), dims=("band", "y", "x"), attrs={"_FillValue": np.int16(-99)})
     assert_array_equal(canonical(prepare(stored)), [[[3, np.nan]]])
     assert stored.attrs == {"_FillValue": -99}
+
+
+def test_a_file_opened_without_chunks_stays_on_disk(tmp_path):
+    scene().to_netcdf(tmp_path / "scene.nc", engine="h5netcdf")
+    with xr.open_dataarray(tmp_path / "scene.nc", engine="h5netcdf", mask_and_scale=False) as opened:
+        assert canonical(opened).chunks
+        assert_array_equal(canonical(opened), scene())

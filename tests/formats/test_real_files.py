@@ -8,7 +8,7 @@ import scipy.io
 from format_fixtures import assert_refused
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hsiscale import open_cube
+from hsiscale import HsiscaleWarning, open_cube
 from hsiscale._formats.envi_input import read_header
 from hsiscale._formats.options import WriteOptions
 from hsiscale._formats.writing import export
@@ -68,7 +68,7 @@ def test_headers_open_once_they_have_data(shared, tmp_path):
             shape = tuple(header.integer(key) for key in ("bands", "lines", "samples"))
             with (tmp_path / original.stem).open("wb") as file:
                 file.truncate(np.prod(shape) * (2 if header.integer("data type") in (2, 12) else 4))
-            with warnings.catch_warnings(record=True) as doubts:
+            with warnings.catch_warnings(record=True, action="always", category=HsiscaleWarning) as doubts:
                 cube = open_cube(shutil.copy(original, tmp_path))
             (tmp_path / original.stem).unlink()
             assert cube.shape == shape
