@@ -82,7 +82,7 @@ def test_a_fill_that_rioxarray_left_in_the_array_is_missing(prepare):
 
 
 def test_a_file_opened_without_chunks_stays_on_disk(tmp_path):
-    scene().to_netcdf(tmp_path / "scene.nc", engine="h5netcdf")
+    scene(transform=None).to_netcdf(tmp_path / "scene.nc", engine="h5netcdf")
     with xr.open_dataarray(tmp_path / "scene.nc", engine="h5netcdf", mask_and_scale=False) as opened:
         assert canonical(opened).chunks
         assert_array_equal(canonical(opened), scene())
