@@ -86,7 +86,7 @@ class _Ground:
         plot_v, v = np.divmod(self.inside_v, _BLOCK[1] / 6)
         length, width, roof, built = (self._random(self.block, 16 * plot_u + plot_v, salt) for salt in range(30, 34))
         u, v, stands = u - _PLOT / 2, v - _PLOT / 2, settled & (built < 0.75)
-        self._paint("grass", settled * (0.6 + 0.4 * self._smooth(5, 34)))
+        self._paint("grass", np.where(settled, 0.6 + 0.4 * self._smooth(5, 34), 0))
         self._trees(np.where(settled, 9 * self._smooth(5, 35) - 6, -1))
         self._paint("asphalt", settled * _within(_to_edge(self.inside_v % (_BLOCK[1] / 3), _BLOCK[1] / 3), 1))
         house, shadow = (

@@ -14,7 +14,7 @@ from hsiscale._tiling import Axis, Window, pixels
 
 Result = TypeVar("Result")
 
-_BATCH = 8
+_BATCH = 6
 
 
 def cover(shape: tuple[int, int, int], voxels: float = 12e6) -> list[Window]:

@@ -52,8 +52,9 @@ def colour_view(spectrum: Spectrum, usable: Mask) -> View:
     """True colour where the cube has it; otherwise three bands spread over the spectrum."""
     bands = np.flatnonzero(usable) if usable.any() else np.arange(len(usable))
     distances = np.abs(spectrum.positions[bands, None] - _RED_GREEN_BLUE)
-    if spectrum.known and distances.min(axis=0).max() <= _NEAR_ENOUGH:
-        kind, chosen = "True colour", bands[distances.argmin(axis=0)]
+    nearest = bands[distances.argmin(axis=0)]
+    if spectrum.known and distances.min(axis=0).max() <= _NEAR_ENOUGH and len(set(nearest)) == len(nearest):
+        kind, chosen = "True colour", nearest
     else:
         ascending = bands[np.argsort(spectrum.positions[bands])]
         kind, chosen = "False colour", ascending[len(bands) * np.array([5, 3, 1]) // 6]

@@ -13,7 +13,7 @@ from hsiscale._arrays import Floats, Mask
 
 Pixels = NDArray[np.uint8]
 
-_LOSSLESS_PIXELS = 250_000
+_LOSSLESS_PIXELS = 100_000
 _GAMMA = 0.8
 
 # Oklab (Ottosson, 2020), in which equal distances look equal.

@@ -75,11 +75,11 @@ class Evidence:
 
     @cached_property
     def crops(self) -> list[Part]:
-        """Three places that overlap as little as they can. A tiny scene is its own crop."""
+        """Three places with few gaps, apart from each other. A tiny scene is its own crop."""
         overview, (_, rows, columns) = self.overview, self.after.shape
         if max(rows, columns) <= _CROP // 2:
             return []
-        side = min(_CROP, max(rows, columns) // 3)
+        side = min(_CROP, max(rows, columns) // 4)
         cells = max(1, side // overview.stride)
         image = overview.after[self.channels(self.views[0])[1]]
         edges = np.abs(np.diff(image, axis=0, append=np.nan)) + np.abs(np.diff(image, axis=1, append=np.nan))
@@ -87,10 +87,10 @@ class Evidence:
             uniform_filter(np.nan_to_num(layer).astype(float), cells, mode="constant")
             for layer in (np.isfinite(image), edges, overview.change)
         )
-        places = {}
+        places, apart = {}, 1 + 2 * cells // 3
         for title, score in (("Most changed", change), ("Most detail", detail), ("Smoothest", -detail)):
             row, column = divmod(int(np.where(free >= 0.97 * free.max(), score, -np.inf).argmax()), free.shape[1])
-            free[max(0, row - cells) : row + cells, max(0, column - cells) : column + cells] *= 0.5
+            free[max(0, row - apart) : row + apart, max(0, column - apart) : column + apart] *= 0.5
             places[title] = (
                 _around(row * overview.stride, side, rows),
                 _around(column * overview.stride, side, columns),

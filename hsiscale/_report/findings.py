@@ -100,6 +100,7 @@ def _listing(evidence: Evidence, chosen: Mask) -> str:
     spectrum = evidence.spectrum
     edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
     ends = [dict.fromkeys(f"{spectrum.positions[band]:.0f}" for band in (start, stop - 1)) for start, stop in edges]
-    runs = ", ".join(" to ".join(pair) for pair in ends[:_LISTED]) + " nm" * spectrum.known
+    runs = ", ".join(" to ".join(pair) for pair in ends[:_LISTED])
+    runs = f"{runs} nm" if spectrum.known else f"no. {runs}"
     count = int(chosen.sum())
     return f"{count} band{'s' * (count != 1)} ({runs}{', and more' * (len(ends) > _LISTED)})"

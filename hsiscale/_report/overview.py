@@ -16,7 +16,7 @@ from hsiscale._tiling import Window
 MOST_CHANGED = 3
 
 _PIXELS = 900_000
-_WINDOW_PIXELS = 500_000
+_WINDOW_PIXELS = 300_000
 _LARGEST_CHANGE = 6  # noise deviations, so that a few impulses do not hide all else
 _APART = 8  # pixels between two of the most changed
 

@@ -14,12 +14,14 @@ import xarray as xr
 from hsiscale._cube.canonical import source_of
 from hsiscale._cube.georeference import crs_of, transform_of
 from hsiscale._errors import HsiscaleError
-from hsiscale._formats.opening import open_cube
+from hsiscale._formats.opening import LOOKUP_COORDINATE, open_cube
+from hsiscale._formats.options import WriteOptions
+from hsiscale._formats.writing import orthorectified
 from hsiscale._quality.pairs import CubeOrPath, as_cube, check_pair
 from hsiscale._report import findings, pictures, plots
 from hsiscale._report.evidence import Evidence
 from hsiscale._report.markup import Markup, join, table, tag
-from hsiscale._report.records import records_of
+from hsiscale._report.records import Records, records_of, untied
 from hsiscale._version import VERSION
 
 _HELD_BYTES = 500e6
@@ -39,6 +41,10 @@ def report(before: CubeOrPath, after: CubeOrPath, path: str | os.PathLike[str], 
     original = (
         _open_as_the_run_did(before, records.provenance) if isinstance(before, str | os.PathLike) else as_cube(before)
     )
+    if LOOKUP_COORDINATE in original.coords and result.attrs.get("geometry") == "map":
+        swath, original = original, orthorectified(original, WriteOptions())
+        original.encoding["source"] = swath.encoding.get("source", "a swath")
+        records = Records(untied(records.provenance))
     check_pair(original, result)
     with np.errstate(all="ignore"):
         page = _page(Evidence(_computed_once(original), _computed_once(result), records))

@@ -14,7 +14,7 @@ from hsiscale._report.sample import ratio
 from hsiscale._report.seams import LINE_NAMES, Seams
 
 _EIGENVALUES = 50
-_MAP_COLUMNS = 900
+_MAP_CELLS = (200, 450)  # no more than a map has pixels on a screen, or single elements would vanish
 _DEAD = (0, 0, 0, 255)
 _LIVE = (244, 246, 248, 255)
 
@@ -119,7 +119,7 @@ def _seam_figure(seams: Seams, change: Floats) -> Markup:
     if seams.stretches:
         facts = [("Largest new step", f"{on_seams:.0%} on a seam, {elsewhere:.0%} elsewhere")]
     if math.isfinite(seams.removed):
-        facts.append(("Change on the seams", f"{seams.removed:+.1%} against the rest"))
+        facts.append(("Change on the seams", f"{seams.removed:+.1%} against the lines beside them"))
     return figure(f"Change by {seams.line}", join([chart, table(facts)]))
 
 
@@ -133,12 +133,17 @@ def _element_maps(evidence: Evidence) -> Iterator[Markup]:
         correction = evidence.sample.removed_by_column / noise
         origin = "Estimated as the mean that was removed from each sampled column."
     correction = np.where(evidence.usable[:, None] & ~dead, correction, np.nan)
-    starts = np.arange(0, dead.shape[1], math.ceil(dead.shape[1] / _MAP_COLUMNS))
-    highest, lowest = (extreme.reduceat(correction, starts, axis=1) for extreme in (np.fmax, np.fmin))
-    colours = ColourMap.signed(correction)
-    corrected = colours.paint(np.where(highest > -lowest, highest, lowest))
-    marked = np.where(np.logical_or.reduceat(dead, starts, axis=1)[..., None], _DEAD, _LIVE).astype(np.uint8)
-    labels = [f"{position:.0f}" for position in evidence.spectrum.positions]
+    bands, elements = (np.arange(0, n, math.ceil(n / most)) for n, most in zip(dead.shape, _MAP_CELLS, strict=True))
+
+    def in_cells(combine: np.ufunc, values: np.ndarray) -> np.ndarray:
+        return combine.reduceat(combine.reduceat(values, bands), elements, axis=1)
+
+    highest, lowest = in_cells(np.fmax, correction), in_cells(np.fmin, correction)
+    largest = np.where(highest > -lowest, highest, lowest)
+    colours = ColourMap.signed(largest)
+    corrected = colours.paint(largest)
+    marked = np.where(in_cells(np.logical_or, dead)[..., None], _DEAD, _LIVE).astype(np.uint8)
+    labels = [f"{position:.0f}" for position in evidence.spectrum.positions[bands]]
     axes = (dead.shape[1], labels, f"Detector element ({evidence.records.elements})", evidence.spectrum.label)
     if np.nan_to_num(correction).any():
         yield figure(

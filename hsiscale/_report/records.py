@@ -1,13 +1,16 @@
 """What a restored cube says of its own making. Any of it may be absent."""
 
 import json
+import uuid
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from hsiscale._arrays import Floats
 from hsiscale._cube.canonical import DIMS, source_of
+from hsiscale._formats.source import lazy_cube
 from hsiscale._formats.zarr_input import EXTRAS_GROUP, quiet_zarr
 from hsiscale._graph.restoration import restoration_of
 
@@ -27,22 +30,38 @@ def records_of(after: xr.DataArray) -> Records:
     """A cube that was cut or changed after its restoration keeps the provenance, but nothing tied to its pixels."""
     if restoration := restoration_of(after):
         if after.shape != restoration.source.shape:
-            return Records(_untied(restoration.provenance))
+            return Records(untied(restoration.provenance))
         return _with_extras(restoration.provenance, xr.Dataset(restoration.solver.records()))
     provenance = _as_mapping(after.attrs.get("provenance"))
     if source_of(after) is None:
-        return Records(_untied(provenance))
+        return Records(untied(provenance))
     if "method" not in provenance or "Zarr" not in after.encoding.get("source_format", ""):
         return Records(provenance)
     try:
         with quiet_zarr():
             path = after.encoding["source"]
-            groups = [xr.open_zarr(store, consolidated=False) for store in (path, f"{path}/{EXTRAS_GROUP}")]
+            groups = [
+                xr.open_zarr(store, chunks=None, consolidated=False) for store in (path, f"{path}/{EXTRAS_GROUP}")
+            ]
     except (OSError, KeyError):  # a store without records, or one that needs credentials
         return Records(provenance)
     if groups[0]["cube"].shape != after.shape:
-        return Records(_untied(provenance))
+        return Records(untied(provenance))
     return _with_extras(provenance, xr.Dataset({name: v.variable for group in groups for name, v in group.items()}))
+
+
+@dataclass(frozen=True, eq=False)
+class _Planes:
+    """Stored (y, x) variables as the bands of a Source."""
+
+    planes: list[xr.Variable]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.planes), self.planes[0].shape[0], self.planes[0].shape[1]
+
+    def read(self, rows: slice, columns: slice) -> Floats:
+        return np.array([plane[rows, columns].to_numpy() for plane in self.planes], np.float32)
 
 
 def _with_extras(provenance: dict[str, Any], extras: xr.Dataset) -> Records:
@@ -50,11 +69,13 @@ def _with_extras(provenance: dict[str, Any], extras: xr.Dataset) -> Records:
     elements = "row" if "dead" in extras and "y" in extras["dead"].dims else "column"
     per_pixel = None
     if all(name in extras for name in _PER_PIXEL):
-        per_pixel = xr.concat([extras[name].astype(np.float32) for name in _PER_PIXEL], "band").transpose(*DIMS)
+        planes = _Planes([extras[name].variable for name in _PER_PIXEL])
+        per_pixel = xr.DataArray(lazy_cube(planes, uuid.uuid4().hex), dims=DIMS)
     return Records(provenance, per_band, elements, per_pixel)
 
 
-def _untied(provenance: dict[str, Any]) -> dict[str, Any]:
+def untied(provenance: dict[str, Any]) -> dict[str, Any]:
+    """Without what holds only on the grid that was restored."""
     return {key: value for key, value in provenance.items() if key not in ("step", "reading")}
 
 

@@ -11,9 +11,9 @@ from hsiscale._graph.windows import WindowReader
 from hsiscale._quality.sweep import cover, sweep
 from hsiscale._tiling import Window
 
-_VOXELS = 130e6
-_WINDOW_VOXELS = 6e6
-_KEPT_VOXELS = 8e6
+_VOXELS = 96e6
+_WINDOW_VOXELS = 4e6
+_KEPT_VOXELS = 5e6
 _MOST_SQUARES = 12_000
 _FEWEST_FOR_REGRESSION = 12
 _TRIMMED_MEAN_OF_NORMAL = 0.6573  # the mean of |z| without its largest tenth
@@ -57,16 +57,14 @@ class Sample:
 
     @cached_property
     def deviations(self) -> tuple[Floats, Floats]:
-        pairs = zip((self.before, self.after), self.means, strict=True)
-        before, after = (np.sqrt(band_means((cube - mean[:, None, None]) ** 2)) for cube, mean in pairs)
+        before, after = (np.sqrt(band_means(_centred(cube) ** 2)) for cube in (self.before, self.after))
         return before, after
 
     @cached_property
     def structure(self) -> Floats:
         """How alike diagonal neighbours are in what was removed: 0 for noise and stripes, near 1 for a picture."""
-        limit = 3 * self.removed_deviation[:, None, None]
-        removed = self.removed.clip(-limit, limit)
-        removed -= band_means(removed)[:, None, None]
+        limit = 3 * self.removed_deviation[:, None, None].astype(np.float32)
+        removed = _centred(self.removed.clip(-limit, limit))
         return ratio(band_means(removed[:, :2] * removed[:, :1:-1]), band_means(removed**2))
 
     def eigenvalues(self, bands: Mask, scale: Floats) -> list[Floats]:
@@ -137,6 +135,10 @@ def robust_deviation(cube: Floats) -> Floats:
         if (sizes := np.sort(np.abs(band[np.isfinite(band)]))).size:
             deviations[number] = sizes[: math.ceil(0.9 * sizes.size)].mean() / _TRIMMED_MEAN_OF_NORMAL
     return deviations
+
+
+def _centred(squares: Floats) -> Floats:
+    return squares - band_means(squares)[:, None, None].astype(np.float32)
 
 
 def _finest_detail(squares: Floats) -> Floats:

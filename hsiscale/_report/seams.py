@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import binary_dilation, median_filter
 
 from hsiscale._arrays import Floats
 from hsiscale._report.overview import Overview
-from hsiscale._report.sample import ratio
+from hsiscale._report.sample import ratio, robust_deviation
 
 LINE_NAMES = ("row", "column")
 
@@ -20,7 +20,7 @@ class Seams:
 
     line: str
     stretches: list[tuple[int, int]]  # first and last line that two tiles share
-    removed: float  # how much more was removed on the seams than elsewhere, as a fraction
+    removed: float  # how much more was removed on the seams than beside them, as a fraction
     new_steps: Floats  # for each line, how far its step from the last exceeds its neighbours' steps, as a fraction
 
     @property
@@ -37,20 +37,23 @@ def measure_seams(overview: Overview, steps: tuple[int, int] | None, overlap: in
         starts = range(steps[axis], len(change), steps[axis]) if steps else ()
         stretches = [(start, start + overlap) for start in starts]
         on, valid = _marked(stretches, len(change)), np.isfinite(change)
-        seams, elsewhere = change[on & valid], change[~on & valid]
-        removed = float(seams.mean() / elsewhere.mean() - 1) if seams.size and elsewhere.any() else np.nan
+        near = binary_dilation(on, iterations=_NEIGHBOURHOOD // 2 + overlap // 2)
+        seams, beside = change[on & valid], change[near & ~on & valid]
+        removed = float(seams.mean() / beside.mean() - 1) if seams.size and beside.any() else np.nan
         measured.append(Seams(line, stretches, removed, _new_steps(*overview.steps[axis])))
     return measured
 
 
 def _new_steps(before: Floats, after: Floats) -> Floats:
-    """A real edge stands out from its neighbours in the input too, so that much is not counted."""
+    """A real edge stands out from its neighbours in the input too, unless noise hides it there. Neither counts."""
     steps, known = np.zeros(len(after)), np.isfinite(before) & np.isfinite(after)
     if known.any():
         usual_before, usual_after = (
             median_filter(side[known], _NEIGHBOURHOOD, mode="mirror") for side in (before, after)
         )
-        new = after[known] - usual_after - np.maximum(before[known] - usual_before, 0)
+        edges = before[known] - usual_before
+        hidden = 3 * robust_deviation(edges[None])[0]
+        new = after[known] - usual_after - np.maximum(edges, 0) - hidden
         steps[known] = np.sqrt(1 + np.nan_to_num(ratio(np.maximum(new, 0), usual_after))) - 1
     return steps
 

@@ -53,6 +53,11 @@ def test_a_seam_is_found_with_or_without_a_record_of_the_tiles(clean):
     assert "rows where tiles meet" in warned(noisy, seamed, step=[60, 100], overlap=0)
 
 
+def test_edges_that_noise_hid_are_not_taken_for_seams():
+    clean = clean_scene(40, 900, 12)
+    assert not warned(with_gaussian(clean, 0.15), clean)
+
+
 def test_noise_left_on_the_seams_is_found(clean):
     noisy, seamed = with_gaussian(clean), clean.copy()
     seamed[..., 50:58] += 0.3 * (noisy - clean)[..., 50:58]

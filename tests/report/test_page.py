@@ -8,6 +8,7 @@ from html import unescape
 
 import numpy as np
 import pytest
+from format_fixtures import write_emit
 from made_scenes import bare, clean_scene, with_gaussian
 from matplotlib.figure import Figure
 from skimage.color import rgb2lab
@@ -88,6 +89,14 @@ def test_the_page_of_a_run_has_its_records_and_needs_nothing_else(tmp_path, monk
         assert main(["report", "R&D.img", "out.zarr", output]) == 1
         assert words in capsys.readouterr().err
     assert main(["report", "R&D.img", "out.zarr", "new/page.html", "--overwrite", "--window", "10:80,:"]) == 0
+
+
+def test_a_swath_is_put_on_the_map_where_its_result_was(tmp_path):
+    swath = write_emit(tmp_path / "swath.nc", with_gaussian(clean_scene(40, 30, 20)).to_numpy())
+    page = tmp_path / "page.html"
+    assert main(["restore", str(swath), str(tmp_path / "map.tif"), "--ortho", "--report", str(page)]) == 0
+    text = page.read_text(encoding="utf-8")
+    assert "swath.nc \N{RIGHTWARDS ARROW} map.tif. 32 rows, 42 columns" in text and "level moved" not in text
 
 
 @pytest.mark.filterwarnings("error")
