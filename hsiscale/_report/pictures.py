@@ -88,7 +88,8 @@ def what_was_removed(evidence: Evidence) -> Iterator[Markup]:
     yield tag(
         "p",
         "The input minus the result. It should look like static, with straight lines where stripes were. "
-        "Fields, roads or other shapes that you can recognise here were taken out of your data.",
+        "The static may be fainter over dark ground. Fields, roads or other shapes in solid red or blue "
+        "were taken out of your data.",
     )
     for number, view in enumerate(evidence.views):
         yield _view(number, *_removed_in(evidence, view))
