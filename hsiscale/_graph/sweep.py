@@ -11,24 +11,20 @@ from typing import Any
 import dask.threaded
 from dask.task_spec import GraphNode, Task, TaskRef
 
-from hsiscale._graph.tiles import tile_cut_by
-
 Step = dict[Any, GraphNode]
 
 
 def steps_toward(outputs: Sequence[Any], graph: Mapping[Any, GraphNode]) -> dict[Any, Step]:
     """For each output in turn, the nodes that it needs and no earlier output did, itself included."""
     steps: dict[Any, Step] = {output: {} for output in outputs}
-    step_of: dict[Any, Step] = {}
+    seen = set()
     for output, step in steps.items():
         wanted = [output]
         while wanted:
-            if (key := wanted.pop()) not in step_of:
-                node = graph[key]
-                # A seam is cut along with its tile, which would otherwise stay whole until the seam is used.
-                step_of[key] = step_of.get(tile_cut_by(node), step)
-                step_of[key][key] = node
-                wanted.extend(node.dependencies)
+            if (key := wanted.pop()) not in seen:
+                seen.add(key)
+                step[key] = graph[key]
+                wanted.extend(step[key].dependencies)
     return steps
 
 

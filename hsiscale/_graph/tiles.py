@@ -20,6 +20,8 @@ from hsiscale._tiling import Index, Tiling, Window, blend, within
 
 Layers = dict[str, NDArray[Any]]  # by name, arrays whose last two axes are y and x
 
+_REACHES = ((1, 0), (0, 1), (1, 1))  # how many chunks down and across a tile's seams lie, in the order `blend` takes
+
 
 class Outcome(NamedTuple):
     iterations: int = 0
@@ -48,14 +50,10 @@ class TileGraph(Mapping[Any, GraphNode]):
         token = uuid.uuid4().hex
         self.name = f"chunk-{token}"
         self._job_key = f"job-{token}"
-        self._solve, self._below, self._right = (f"{kind}-{token}" for kind in ("solve", "below", "right"))
-        rows, columns = job.tiling.rows, job.tiling.columns
-        self._grids = {
-            self.name: (rows.count, columns.count),
-            self._solve: (rows.count, columns.count),
-            self._below: (rows.count - 1 if rows.overlap else 0, columns.count),
-            self._right: (rows.count, columns.count - 1 if columns.overlap else 0),
-        }
+        self._solve, self._seams = f"solve-{token}", f"seams-{token}"
+        self._rows, self._columns = range(job.tiling.rows.count), range(job.tiling.columns.count)
+        overlaps = job.tiling.rows.overlap or job.tiling.columns.overlap
+        self._kinds = (self.name, self._solve, *([self._seams] if overlaps else []))
 
     def chunk_key(self, index: Index) -> tuple[str, int, int, int]:
         return (self.name, 0, *index)
@@ -70,32 +68,32 @@ class TileGraph(Mapping[Any, GraphNode]):
         return da.Array(graph, self.name, ((self.reader.shape[0],), *spatial), meta=np.empty((0, 0, 0), np.float32))
 
     def __len__(self) -> int:
-        return 1 + sum(rows * columns for rows, columns in self._grids.values())
+        return 1 + len(self._kinds) * self.job.tiling.count
 
     def __iter__(self) -> Iterator[Any]:
         yield self._job_key
-        for name, (rows, columns) in self._grids.items():
-            yield from product([name], [0], range(rows), range(columns))
+        yield from product(self._kinds, [0], self._rows, self._columns)
 
     def __contains__(self, key: object) -> bool:
-        if not (isinstance(key, tuple) and len(key) == 4 and key[0] in self._grids):
-            return key == self._job_key
-        rows, columns = self._grids[key[0]]
-        return key[1] == 0 and 0 <= key[2] < rows and 0 <= key[3] < columns
+        if isinstance(key, tuple) and len(key) == 4:
+            return key[0] in self._kinds and key[1] == 0 and key[2] in self._rows and key[3] in self._columns
+        return key == self._job_key
 
     def __getitem__(self, key: Any) -> GraphNode:
         if key not in self:
             raise KeyError(key)
         if key == self._job_key:
             return DataNode(key, self.job)
-        name, _, i, j = key
+        kind, _, i, j = key
         job, solved = TaskRef(self._job_key), TaskRef((self._solve, 0, i, j))
-        if name == self._solve:
+        if kind == self._solve:
             return Task(key, _solve, job, i, j, self.reader.source(*self.job.tiling.tile((i, j))))
-        if name == self.name:
-            seams = [(self._below, 0, i - 1, j), (self._right, 0, i, j - 1), (self._below, 0, i - 1, j - 1)]
-            return Task(key, _gather, job, i, j, solved, *(TaskRef(seam) if seam in self else None for seam in seams))
-        return Task(key, _cut_below if name == self._below else _cut_right, job, i, j, solved)
+        if kind == self._seams:
+            return Task(key, _cut_seams, job, i, j, solved)
+        # A chunk waits for its own tile's seams too. Otherwise a scheduler may put off cutting them until a later
+        # chunk needs them, and keep the whole tile until then.
+        seams = [(self._seams, 0, i - up, j - back) for up, back in (*_REACHES, (0, 0))]
+        return Task(key, _gather, job, i, j, solved, *(TaskRef(seam) if seam in self else None for seam in seams))
 
 
 class _TileLayer(MaterializedLayer):
@@ -112,11 +110,6 @@ class _TileLayer(MaterializedLayer):
         return MaterializedLayer(kept), {key: set(node.dependencies) for key, node in kept.items()}
 
 
-def tile_cut_by(node: GraphNode) -> Any:
-    """The key of the solved tile, if this node cuts a seam from one."""
-    return node.args[-1].key if isinstance(node, Task) and node.func in (_cut_below, _cut_right) else None
-
-
 def tile_failure(window: Window, what: str, error: BaseException) -> TileError:
     rows, columns = window
     cause = str(error) if isinstance(error, HsiscaleError | OSError) else f"{type(error).__name__}: {error}"
@@ -124,7 +117,7 @@ def tile_failure(window: Window, what: str, error: BaseException) -> TileError:
 
 
 _Solved = tuple[Layers, Outcome]
-_Below = tuple[Layers, Layers]  # the seam under a chunk, and the corner beside it
+_Seams = list[Layers]  # one for each of the reaches
 
 
 def _solve(job: Job, i: int, j: int, source: Source) -> _Solved:
@@ -141,27 +134,23 @@ def _part(job: Job, i: int, j: int, solved: _Solved, part: Window) -> Layers:
     return {name: layer[..., rows, columns] for name, layer in solved[0].items()}
 
 
-def _detached(layers: Layers) -> Layers:
+def _cut_seams(job: Job, i: int, j: int, solved: _Solved) -> _Seams:
     """Copies, since a view would keep its whole tile in memory."""
-    return {name: layer.copy() for name, layer in layers.items()}
+    rows, columns = job.tiling.rows, job.tiling.columns
+    windows = [
+        (rows.seam(i) if down else rows.chunk(i), columns.seam(j) if across else columns.chunk(j))
+        for down, across in _REACHES
+    ]
+    return [
+        {name: part.copy() for name, part in _part(job, i, j, solved, window).items() if part.size}
+        for window in windows
+    ]
 
 
-def _cut_right(job: Job, i: int, j: int, solved: _Solved) -> Layers:
-    return _detached(_part(job, i, j, solved, (job.tiling.rows.chunk(i), job.tiling.columns.seam(j))))
-
-
-def _cut_below(job: Job, i: int, j: int, solved: _Solved) -> _Below:
-    rows, columns = job.tiling.rows.seam(i), job.tiling.columns
-    seam, corner = (_detached(_part(job, i, j, solved, (rows, part))) for part in (columns.chunk(j), columns.seam(j)))
-    return seam, corner
-
-
-def _gather(
-    job: Job, i: int, j: int, solved: _Solved, above: _Below | None, left: Layers | None, diagonal: _Below | None
-) -> Any:
-    seams = (above[0] if above else {}, left or {}, diagonal[1] if diagonal else {})
+def _gather(job: Job, i: int, j: int, solved: _Solved, *neighbours: _Seams | None) -> Any:
+    laid_over = [seams[reach] if seams else {} for reach, seams in enumerate(neighbours[: len(_REACHES)])]
     layers = {
-        name: blend(own, *(seam.get(name) for seam in seams))
+        name: blend(own, *(seam.get(name) for seam in laid_over))
         for name, own in _part(job, i, j, solved, job.tiling.chunk((i, j))).items()
     }
     return job.deliver((i, j), layers, solved[1])

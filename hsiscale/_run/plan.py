@@ -66,7 +66,7 @@ class Plan:
             running * max(self.working_set + self.layers - 1, _WRITING_COPIES * self.layers) + waiting * self.layers
         )
         across = min(rows.count, columns.count, PANEL_SIDE)
-        seams = (across + 1 + 2 * (running + waiting)) * max(rows.side, columns.side) * self.overlap if count > 1 else 0
+        seams = min(across + 1 + running + waiting, count - 1) * (rows.side + columns.side) * self.overlap
         return 4 * self.shape[0] * (copies * rows.side * columns.side + self.layers * seams)
 
 

@@ -65,11 +65,12 @@ def test_panels_join_without_a_trace(monkeypatch):
     monkeypatch.setattr(_tiling, "PANEL_SIDE", 3)
     monkeypatch.setattr(_tiling, "PANEL_CHUNKS", 12)
     watch = Watch(ramp(40, 30))
-    watch.graph.job.__dict__["solve"] = lambda data, row, column: ({"cube": data + row * column}, Outcome())
-    sweep(watch.graph, set(), Threads(2, 4), "test")
+    job = Job(watch.tiling, lambda data, row, column: ({"cube": data + row * column}, Outcome()), watch.deliver)
+    graph = TileGraph(watch.graph.reader, job)
+    sweep(graph, set(), Threads(2, 4), "test")
     in_panels = watch.result.copy()
     monkeypatch.undo()
-    sweep(watch.graph, set(), Threads(2, 4), "test")
+    sweep(graph, set(), Threads(2, 4), "test")
     np.testing.assert_array_equal(in_panels, watch.result)
 
 
