@@ -16,6 +16,7 @@ from hsiscale._numerics.weighted_fit import MISSING
 
 _FARTHEST = np.float32(1e7)  # in noise deviations; keeps squares within float32
 _RAREST_OUTLIERS = 1e-5
+_MOST_LOST = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,13 @@ class Projection:
     doubt: Integers
     coefficients: Floats  # the posterior mean of z
     lost: Floats  # the share of each component's information that was in doubted samples
+
+    def seen(self) -> Floats:
+        return 1 - np.minimum(self.lost, _MOST_LOST)
+
+    def images(self, model: Subspace) -> Floats:
+        """The coefficients without the prior's shrinkage. Their noise variance is 1 / seen."""
+        return self.coefficients * (1 + (1 / model.eigenvalues).astype(np.float32)[:, None, None] / self.seen())
 
 
 def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Projection:

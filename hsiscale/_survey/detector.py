@@ -14,7 +14,8 @@ from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.subspace import Projection, Subspace, project
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
 
-_PRIOR_ROUNDS = 8
+_FIRST_ROWS = 80
+_PRIOR_ROUNDS = 6
 _ROWS_PER_INDEPENDENT_STEP = 2.0
 
 
@@ -33,10 +34,12 @@ class Detector:
         return project(lane, model, self.gain[:, None], self.offset[:, None])
 
 
-def fit_detector(lane: Floats, model: Subspace, rounds: int) -> Detector:
+def fit_detector(lane: Floats, model: Subspace) -> Detector:
+    """The first rounds only have to come near, so a share of the rows does for them."""
     detector = Detector.flawless(len(lane), lane.shape[2])
-    for _ in range(rounds):
-        detector = refined(detector, model, detector.project(lane, model))
+    few = np.ascontiguousarray(lane[:, :: max(1, lane.shape[1] // _FIRST_ROWS)])
+    for rows in (few, few, lane):
+        detector = refined(detector, model, detector.project(rows, model))
     return detector
 
 
@@ -62,7 +65,7 @@ def refined(detector: Detector, model: Subspace, projection: Projection) -> Dete
     updated, freedom = _shrunk(seen, level_error)
 
     so_far = basis.T @ level
-    inside = _inside_subspace(projection.coefficients, projection.lost, so_far, (basis**2).T @ freedom)
+    inside = _inside_subspace(projection.images(model), projection.lost, so_far, (basis**2).T @ freedom)
     updated += _lifted(inside - basis.T @ updated, basis, freedom)
     slope = np.clip(slope - _mean_where(slope, present > 0), -0.75, 3)
     updated -= _mean_where(updated, present > 0)
@@ -81,7 +84,8 @@ def _shrunk(estimate: Floats, error: Floats) -> tuple[Floats, Floats]:
     known = error < 1e6
     count = np.maximum(known.sum(1, keepdims=True), 1)
     share = np.full((len(estimate), 1), 0.5)
-    variance = np.maximum(2 * ((estimate**2 - error) * known).sum(1, keepdims=True) / count, 1e-12)
+    clear = np.maximum(estimate**2 - 2 * error, 0) * known
+    variance = 2 * clear.sum(1, keepdims=True) / count + 1e-12
     for _ in range(_PRIOR_ROUNDS):
         kept = variance / (variance + error)
         evidence = 0.5 * (estimate**2 * kept / error - np.log1p(variance / error))
@@ -110,9 +114,12 @@ def _inside_subspace(coefficients: Floats, lost: Floats, corrected: Floats, prio
         return np.zeros((rank, elements))
     steps, weights = _flat_steps(coefficients, lost)
     steps = steps + np.diff(corrected)
-    weights = weights / _ROWS_PER_INDEPENDENT_STEP
-    # A step far beyond what two stripes could make is an edge in the scene.
-    surprise = steps**2 / (prior[:, 1:] + prior[:, :-1] + 1 / np.maximum(weights, 1e-9))
+    # Steps larger than two stripes can make are the scene's: on average they show how far to trust all steps,
+    # and singly they mark edges.
+    expected = prior[:, 1:] + prior[:, :-1]
+    scene = (weights * (steps**2 - expected)).mean(1, keepdims=True)
+    weights = weights / (_ROWS_PER_INDEPENDENT_STEP + np.maximum(scene, 0))
+    surprise = steps**2 / (expected + 1 / np.maximum(weights, 1e-9))
     weights /= np.maximum(np.maximum(surprise.max(0) / 9, surprise.mean(0) / 2), 1) ** 4
     before, after = np.pad(weights, ((0, 0), (1, 0))), np.pad(weights, ((0, 0), (0, 1)))
     diagonals = np.array([-before, before + after + 1 / np.maximum(prior, 1e-12), -after]).reshape(3, -1)
@@ -161,7 +168,7 @@ def _column_sums(whitened: Floats, fit: Floats, doubt: Integers, variance_slope:
         for y in range(rows):
             w, f, d = whitened[band, y], fit[band, y], doubt[band, y]
             for x in range(elements):
-                weights[x] = one - min(np.float32(d[x]), full) / full
+                weights[x] = max(full - np.float32(d[x]), 0 * one) / full
             for x in range(elements):
                 present[x] += one if d[x] != MISSING else 0 * one
                 plain[x] += w[x] - f[x] if d[x] != MISSING else 0 * one

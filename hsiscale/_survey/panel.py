@@ -15,6 +15,7 @@ from hsiscale._survey.stripes import without_line_means
 
 _MOST_ROUNDS = 8
 _FEWEST_ROUNDS = 3
+_FIRST_RANK = 16
 _FINEST_NOISE = 3e-5  # of a band's range: float32 resolves no less
 
 
@@ -66,7 +67,7 @@ def fit_panel(panel: Floats, striped: bool) -> PanelFit:
     clean += model.mean.astype(np.float32)[:, None, None]
     clean[:, ~live] = np.nan
     low, high = quantiles(thinned(clean), [0.0005, 0.9995])
-    roughness = _roughness(projection.coefficients, model.eigenvalues, live)
+    roughness = _roughness(projection.images(model), live)
     return PanelFit(model, low, np.maximum(high, low + model.noise), impulse_rate, roughness, clean)
 
 
@@ -84,6 +85,8 @@ def _first_model(panel: Floats, live: Mask, striped: bool, impulses: Floats) -> 
     span = np.maximum(high - low, noise)
     noise = _plausible(noise, mean, span)
     basis, eigenvalues = signal_subspace(filled, live, np.zeros(bands), 1 / noise)
+    if striped:  # the gains make faint components too; those of the scene return once the stripes are gone
+        basis, eigenvalues = basis[:, :_FIRST_RANK], eigenvalues[:_FIRST_RANK]
     return Subspace(mean, noise, np.zeros(bands), basis, eigenvalues, span, np.full(bands, 0.01), impulses)
 
 
@@ -106,8 +109,7 @@ def _plausible(noise: Floats, mean: Floats, span: Floats) -> Floats:
     return np.maximum(noise, floor)
 
 
-def _roughness(coefficients: Floats, eigenvalues: Floats, live: Mask) -> Floats:
-    images = coefficients * (1 + 1 / eigenvalues)[:, None, None]
+def _roughness(images: Floats, live: Mask) -> Floats:
     down = np.diff(images, axis=1)[:, live[1:] & live[:-1]]
     across = np.diff(images, axis=2)[:, live[:, 1:] & live[:, :-1]]
     steps = np.concatenate([down, across], 1)

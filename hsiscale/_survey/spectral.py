@@ -11,6 +11,7 @@ from hsiscale._numerics.weighted_fit import MISSING
 
 _LARGEST_RANK = 96
 _EDGE_MARGIN = 1.1
+_FREE_COMPONENTS, _COST_OF_A_COMPONENT = 24, 0.03
 _FAINTEST = 0.02  # signal variance of a component, in noise units
 _CHUNK = 4096
 
@@ -69,7 +70,10 @@ def signal_subspace(whitened: Floats, live: Mask, unseen: Floats, rescale: Float
 def _above_edge(values: Floats, count: float) -> int:
     # Noise that neighbours share, as after resampling, lifts the whole bulk.
     bulk = max(1.0, float(np.median(values)))
-    return int((values > _EDGE_MARGIN * bulk * (1 + np.sqrt(len(values) / count)) ** 2).sum())
+    edge = _EDGE_MARGIN * bulk * (1 + np.sqrt(len(values) / count)) ** 2
+    # The more components there are, the less a faint one adds to the result, at the same cost.
+    worth = _COST_OF_A_COMPONENT * np.maximum(np.arange(len(values)) - _FREE_COMPONENTS, 0)
+    return int((values[::-1] > edge + worth).sum())
 
 
 def _pooled(cube: Floats) -> Floats:

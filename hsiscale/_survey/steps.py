@@ -15,7 +15,6 @@ from hsiscale._survey.stripes import stripe_direction
 from hsiscale._survey.texture import measure_texture
 
 FEWEST_PIXELS = 16
-_DETECTOR_ROUNDS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +84,7 @@ def spectral_statistics(lanes: Sequence[LaneWindows], blank: Statistics, striped
 
 
 def lane_detector(lane: LaneWindows, stats: Statistics) -> Detector:
-    return fit_detector(_image([lane], stats.active), stats.subspace, _DETECTOR_ROUNDS)
+    return fit_detector(_image([lane], stats.active), stats.subspace)
 
 
 def with_detector(stats: Statistics, lanes: Sequence[Detector]) -> Statistics:

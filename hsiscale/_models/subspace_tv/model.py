@@ -15,8 +15,6 @@ from hsiscale._numerics.subspace import Projection, Subspace, fill_doubted, proj
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
 from hsiscale._survey.statistics import Statistics
 
-_MOST_LOST = 0.95
-
 
 @dataclass(frozen=True)
 class SubspaceTV(Model):
@@ -68,7 +66,8 @@ class SubspaceTV(Model):
             return Solution(np.broadcast_to(stats.mean[:, None, None], tile.data.shape))
         fill_doubted(whitened, projection.fit, doubt)
 
-        images, variance, level = _coefficient_images(projection, model)
+        images = projection.images(model)
+        variance, level = _noise_variances(projection, model)
         basis, roughness = model.basis.astype(np.float32), stats.roughness
         extra = rare.local_directions(whitened, basis, level)
         if extra.shape[1]:
@@ -103,14 +102,12 @@ def _scales(stats: Statistics) -> tuple[Floats, Floats]:
     return stats.noise.astype(np.float32), stats.mean.astype(np.float32)
 
 
-def _coefficient_images(projection: Projection, model: Subspace) -> tuple[Floats, Floats, Floats]:
-    """The coefficients without the prior's shrinkage, their noise variances, and each pixel's mean noise variance."""
-    seen = 1 - np.minimum(projection.lost, _MOST_LOST)
-    images = projection.coefficients * (1 + (1 / model.eigenvalues).astype(np.float32)[:, None, None] / seen)
+def _noise_variances(projection: Projection, model: Subspace) -> tuple[Floats, Floats]:
+    """Of every coefficient, and of each pixel's average band. Photon noise makes both linear in the coefficients."""
     shares = np.vstack([model.basis.T**2, np.full(len(model.mean), 1 / len(model.mean))])
     slopes = (shares @ (model.variance_slope[:, None] * model.basis)).astype(np.float32)
     variance = np.maximum(1 + _product(slopes, projection.coefficients), LEAST_VARIANCE)
-    return images, variance[:-1] / seen, variance[-1]
+    return variance[:-1] / projection.seen(), variance[-1]
 
 
 def _product(matrix: Floats, images: Floats, out: Floats | None = None) -> Floats:
