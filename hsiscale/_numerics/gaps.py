@@ -22,7 +22,8 @@ def live_pixels(cube: Floats, bands: Integers) -> Mask:
     low, high = np.empty(columns, np.float32), np.empty(columns, np.float32)
     count = np.empty(columns, np.int32)
     for y in range(rows):
-        low[:], high[:], count[:] = np.inf, -np.inf, 0
+        for x in range(columns):
+            low[x], high[x], count[x] = np.inf, -np.inf, 0
         for band in bands:
             line = cube[band, y]
             for x in range(columns):
@@ -52,14 +53,30 @@ def _gather(cube: Floats, bands: Integers, live: Mask, result: Floats) -> None:
                 out[x] = line[x] if alive[x] & is_value(line[x]) else np.float32(np.nan)
 
 
-@kernel
 def account(
     cube: Floats, bands: Integers, seen: Floats, solved: Floats, live: Mask, noise: Floats, flags: Integers, filled: int
 ) -> tuple[Floats, Integers]:
     """Give `solved` its gaps back and flag what was filled. Returns the RMS change and the replacements per pixel."""
+    energy, replaced = np.zeros(live.shape, np.float32), np.zeros(live.shape, np.uint16)
+    _account(cube, bands, seen, solved, live, not live.all(), noise, flags, filled, energy, replaced)
+    return np.sqrt(energy / np.maximum(len(bands) - replaced, 1)), replaced
+
+
+@kernel
+def _account(
+    cube: Floats,
+    bands: Integers,
+    seen: Floats,
+    solved: Floats,
+    live: Mask,
+    has_gaps: bool,
+    noise: Floats,
+    flags: Integers,
+    filled: int,
+    energy: Floats,
+    replaced: Integers,
+) -> None:
     count, rows, columns = solved.shape
-    energy = np.zeros((rows, columns), np.float32)
-    replaced = np.zeros((rows, columns), np.uint16)
     for index in range(count):
         scale = np.float32(1 / noise[index])
         for y in range(rows):
@@ -71,7 +88,5 @@ def account(
                 change = (after[x] - before[x]) * scale
                 sums[x] += change * change if marks[x] == 0 else np.float32(0)
                 counts[x] += marks[x] != 0
-            if not alive.all():
-                for x in range(columns):
-                    after[x] = after[x] if alive[x] else given[x]
-    return np.sqrt(energy / np.maximum(count - replaced.astype(np.float32), 1)).astype(np.float32), replaced
+            for x in range(columns if has_gaps else 0):
+                after[x] = after[x] if alive[x] else given[x]

@@ -82,8 +82,8 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Proj
     # An outlier is the likelier cause beyond this squared residual.
     limit = np.maximum(2 * np.log((1 - rate) / rate * np.maximum(model.span / model.noise, 6) / np.sqrt(2 * np.pi)), 4)
     bandwise = np.array([limit, 1 - model.leverage, model.variance_slope], np.float32)
-    pixels = weighted_fit.suspects(w, fit, doubts, bandwise)
-    weighted_fit.around_outliers(pixels, w, fit, doubts, coefficients, lost, basis, precision, bandwise)
+    pixels = np.flatnonzero(weighted_fit.suspects(w, fit, doubts, bandwise))
+    weighted_fit.around_outliers(pixels, w, fit, doubts, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
     images = (-1, rows, columns)
     spare_coherent_outliers(whitened, fit.reshape(images), doubt, rate)
     return Projection(whitened, fit.reshape(images), doubt, coefficients.reshape(images), lost.reshape(images))

@@ -20,6 +20,7 @@ from hsiscale._arrays import Floats
 from hsiscale._numerics.compiled import kernel
 
 WEIGHT = 1.0
+_LAG = 3
 
 
 def vector_tv(images: Floats, variance: Floats, roughness: Floats, iterations: int) -> Floats:
@@ -44,57 +45,64 @@ def _quadratic_start(target: Floats, trust: Floats) -> Floats:
 
 @kernel
 def _iterate(x: Floats, target: Floats, trust: Floats, down: Floats, across: Floats, weight: float, steps: int) -> None:
-    """x has a border of one pixel; `down`, `across` and `kept` have a leading row and column of zeros."""
+    """x has a border of one pixel; `down`, `across` and `kept` have a leading row and column of zeros.
+
+    Each iteration follows a few rows behind the one before, while those rows are still in the cache. No loop touches
+    more than a handful of arrays, or it would not be vectorised.
+    """
     _, rows, columns = target.shape
     kept = np.zeros((rows + 1, columns + 1), np.float32)
-    scratch = np.empty((2, columns), np.float32)
-    for _ in range(steps):
-        _shrink_row(x, down, across, kept, weight, 1, scratch)
-        for y in range(1, rows + 1):
-            if y < rows:
+    scratch = np.empty((4, columns + 1), np.float32)
+    for front in range(rows + _LAG * steps):
+        for step in range(steps):
+            y = front - _LAG * step
+            if 0 <= y < rows:
                 _shrink_row(x, down, across, kept, weight, y + 1, scratch)
-            _relax_row(x, target, trust, down, across, kept, y, scratch[0])
+            if 0 < y <= rows:
+                _relax_row(x, target, trust, down, across, kept, y, scratch)
 
 
 @kernel
 def _shrink_row(x: Floats, down: Floats, across: Floats, kept: Floats, weight: float, y: int, scratch: Floats) -> None:
-    count, columns = len(x), x.shape[2] - 2
-    gradient, length, c = scratch[0], scratch[1], kept[y, 1:]
-    scratch[:] = 0
-    for k in range(count):
-        here, right, below, vy, vx = x[k, y, 1:], x[k, y, 2:], x[k, y + 1, 1:], down[k, y, 1:], across[k, y, 1:]
-        for i in range(columns):
-            gy, gx, carried = below[i] - here[i], right[i] - here[i], np.float32(1) - c[i]
-            vy[i], vx[i] = gy + carried * vy[i], gx + carried * vx[i]
-        for i in range(columns):
-            gy, gx = below[i] - here[i], right[i] - here[i]
-            gradient[i] += gy * gy + gx * gx
-            length[i] += vy[i] * vy[i] + vx[i] * vx[i]
+    count, columns, one = len(x), x.shape[2] - 2, np.float32(1)
+    gradient, length, c = scratch[0], scratch[1], kept[y]
     for i in range(columns):
-        threshold = weight / (1 + np.sqrt(gradient[i] / count))
-        c[i] = max(1 - threshold / (np.sqrt(length[i]) + 1e-12), 0)
+        gradient[i] = length[i] = 0
+    for k in range(count):
+        here, below, vy, vx = x[k, y], x[k, y + 1], down[k, y], across[k, y]
+        for i in range(columns):
+            vy[i + 1] = below[i + 1] - here[i + 1] + (one - c[i + 1]) * vy[i + 1]
+            vx[i + 1] = here[i + 2] - here[i + 1] + (one - c[i + 1]) * vx[i + 1]
+        for i in range(columns):
+            gy, gx = below[i + 1] - here[i + 1], here[i + 2] - here[i + 1]
+            gradient[i] += gy * gy + gx * gx
+        for i in range(columns):
+            length[i] += vy[i + 1] * vy[i + 1] + vx[i + 1] * vx[i + 1]
+    for i in range(columns):
+        threshold = weight / (one + np.sqrt(gradient[i] / np.float32(count)))
+        c[i + 1] = max(one - threshold / (np.sqrt(length[i]) + np.float32(1e-12)), np.float32(0))
 
 
 @kernel
 def _relax_row(
-    x: Floats, target: Floats, trust: Floats, down: Floats, across: Floats, kept: Floats, y: int, new: Floats
+    x: Floats, target: Floats, trust: Floats, down: Floats, across: Floats, kept: Floats, y: int, scratch: Floats
 ) -> None:
     count, rows, columns = target.shape
-    one, two, four = np.float32(1), np.float32(2), np.float32(4)
-    c, c_left, c_above = kept[y, 1:], kept[y], kept[y - 1, 1:]
+    total, flowing, flowing_above = scratch[0], scratch[2], scratch[3]  # d - u = (2 c - 1) v
+    for i in range(columns + 1):
+        flowing[i], flowing_above[i] = 2 * kept[y, i] - 1, 2 * kept[y - 1, i] - 1
     for k in range(count):
-        left, right, above, below = x[k, y], x[k, y, 2:], x[k, y - 1, 1:], x[k, y + 1, 1:]
-        vy, vx, vy_above, vx_left = down[k, y, 1:], across[k, y, 1:], down[k, y - 1, 1:], across[k, y]
-        f, t = target[k, y - 1], trust[k, y - 1]
+        here, above, below = x[k, y], x[k, y - 1], x[k, y + 1]
+        vy, vx, vy_above, f, t = down[k, y], across[k, y], down[k, y - 1], target[k, y - 1], trust[k, y - 1]
         for i in range(columns):
-            flow = (two * c_above[i] - one) * vy_above[i] + (two * c_left[i] - one) * vx_left[i]
-            flow -= (two * c[i] - one) * (vy[i] + vx[i])
-            new[i] = (t[i] * f[i] + flow + left[i] + right[i] + above[i] + below[i]) / (t[i] + four)
-        here = x[k, y, 1:]
+            inflow = flowing_above[i + 1] * vy_above[i + 1] + flowing[i] * vx[i]
+            total[i] = inflow - flowing[i + 1] * (vy[i + 1] + vx[i + 1])
         for i in range(columns):
-            here[i] = new[i]
-        x[k, y, 0], x[k, y, columns + 1] = new[0], new[columns - 1]
-        if y == 1:
-            x[k, 0] = x[k, 1]
-        if y == rows:
-            x[k, rows + 1] = x[k, rows]
+            total[i] += here[i] + here[i + 2] + above[i + 1] + below[i + 1]
+        for i in range(columns):
+            here[i + 1] = (t[i] * f[i] + total[i]) / (t[i] + np.float32(4))
+        here[0], here[columns + 1] = here[1], here[columns]
+        for i in range(columns + 2 if y == 1 else 0):
+            above[i] = here[i]
+        for i in range(columns + 2 if y == rows else 0):
+            below[i] = here[i]

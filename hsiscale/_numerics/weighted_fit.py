@@ -87,18 +87,18 @@ def around_gaps(coefficients: Floats, lost: Floats, doubt: Integers, basis: Floa
             for k in range(rank):
                 right[k] = coefficients[k, pixel]
                 z[k] = right[k] / precision[k]
-            if count == bands:
-                lost[:, pixel] = 1
-            elif count:
+            if 0 < count < bands:
                 _solve(z, right, basis, precision, gaps[i, :count], ones, work)
                 _record_loss(lost, pixel, basis, gaps[i, :count], ones, right)
             for k in range(rank):
                 coefficients[k, pixel] = z[k]
+            for k in range(rank if count == bands else 0):
+                lost[k, pixel] = 1
 
 
 @kernel
 def suspects(whitened: Floats, fit: Floats, doubt: Integers, bandwise: Floats) -> Integers:
-    """The pixels with a sample that is more likely an outlier than not."""
+    """Non-zero for the pixels with a sample that is more likely an outlier than not."""
     bands, pixels = whitened.shape
     found = np.zeros(pixels, np.uint8)
     for band in range(bands):
@@ -107,7 +107,7 @@ def suspects(whitened: Floats, fit: Floats, doubt: Integers, bandwise: Floats) -
         for i in range(pixels):
             variance = max(np.float32(1) + slope * f[i], LEAST_VARIANCE)
             found[i] |= np.uint8(((w[i] - f[i]) * (w[i] - f[i]) > limit * variance) & (d[i] == 0))
-    return np.flatnonzero(found)
+    return found
 
 
 @kernel
@@ -149,12 +149,12 @@ def around_outliers(
     coefficients: Floats,
     lost: Floats,
     basis: Floats,
+    spectra: Floats,
     precision: Floats,
     bandwise: Floats,
 ) -> None:
-    """Alternate between weighing the samples of each pixel and fitting it."""
+    """Alternate between weighing the samples of each pixel and fitting it. `spectra` is the basis, transposed."""
     bands, rank = basis.shape
-    spectra = np.ascontiguousarray(basis.T)
     w, f, present = np.empty(bands, np.float32), np.empty(bands, np.float32), np.empty(bands, np.float32)
     trust, scratch = np.empty(bands, np.float32), np.empty(bands, np.float32)
     doubted, doubts = np.empty(bands, np.uintp), np.empty(bands)

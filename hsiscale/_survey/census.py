@@ -88,9 +88,10 @@ class Census:
 def _extremes(block: Floats, live: Mask, rows: Floats, columns: Floats) -> None:
     bands, height, width = block.shape
     top = np.float32(np.inf)
-    columns[0], columns[1] = top, -top
     for band in range(bands):
         low, high = columns[0, band], columns[1, band]
+        for x in range(width):
+            low[x], high[x] = top, -top
         for y in range(height):
             line, alive = block[band, y], live[y]
             for x in range(width):

@@ -113,7 +113,7 @@ def _inside_subspace(coefficients: Floats, lost: Floats, corrected: Floats, prio
     if elements < 2:
         return np.zeros((rank, elements))
     steps, weights = _flat_steps(coefficients, lost)
-    steps = steps + np.diff(corrected)
+    steps = steps / np.maximum(weights, 1e-12) + np.diff(corrected)
     # Steps larger than two stripes can make are the scene's: on average they show how far to trust all steps,
     # and singly they mark edges.
     expected = prior[:, 1:] + prior[:, :-1]
@@ -134,7 +134,7 @@ def _lifted(change: Floats, basis: Floats, freedom: Floats) -> Floats:
 
 @kernel
 def _flat_steps(coefficients: Floats, lost: Floats) -> tuple[Floats, Floats]:
-    """The mean step from each column to the next, weighted by how little the scene varies down both."""
+    """The summed steps from each column to the next, and their weights: how little the scene varies down both."""
     rank, rows, elements = coefficients.shape
     steps, weights = np.zeros((rank, elements - 1)), np.zeros((rank, elements - 1))
     for k in range(rank):
@@ -147,12 +147,12 @@ def _flat_steps(coefficients: Floats, lost: Floats) -> tuple[Floats, Floats]:
             gone = lost[k, y]
             for x in range(elements - 1):
                 change = 0.0
-                for i in (x, x + 1):
+                for i in range(x, x + 2):
                     change += (here[i] - above[i]) ** 2 + (here[i] - below[i]) ** 2
                 weight = 1 / (1.5 + 0.25 * change) if gone[x] + gone[x + 1] < 0.9 else 0.0
                 steps[k, x] += weight * (here[x + 1] - here[x])
                 weights[k, x] += weight
-    return steps / np.maximum(weights, 1e-12), weights
+    return steps, weights
 
 
 @kernel

@@ -120,5 +120,6 @@ def _residual_sums(whitened: Floats, fit: Floats, doubt: Integers) -> Floats:
             square += trust * f[i] * f[i]
             energy += residual
             mixed += residual * f[i]
-        sums[:, band] = present, trusted, signal, square, energy, mixed
+        for index, total in enumerate((present, trusted, signal, square, energy, mixed)):
+            sums[index, band] = total
     return sums

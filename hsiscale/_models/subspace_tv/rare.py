@@ -112,20 +112,21 @@ def share_to_return(whitened: Floats, clean: Floats, level: Floats, odd: Floats,
 
     An odd pixel needs less evidence, since the basis holds its spectrum only roughly.
     """
-    energy = _mean_square_difference(whitened, clean) / np.maximum(level, 0.5)
+    squares = _summed_squares(whitened.reshape(len(clean), -1), clean.reshape(len(clean), -1))
+    energy = squares.reshape(live.shape) / (len(clean) * np.maximum(level, 0.5))
     typical = max(1.0, float(np.median(energy[live])))  # above 1 when the statistics come from a quieter line
     excess = (energy / typical - 1) / (beyond_noise(len(clean)) - 1)
     return np.clip(np.maximum(excess - 1, odd * 2 * excess), 0, 1).astype(np.float32)
 
 
 @kernel
-def _mean_square_difference(first: Floats, second: Floats) -> Floats:
-    total = np.zeros(first[0].size, np.float32)
+def _summed_squares(first: Floats, second: Floats) -> Floats:
+    total = np.zeros(first.shape[1], np.float32)
     for band in range(len(first)):
-        a, b = first[band].ravel(), second[band].ravel()
+        a, b = first[band], second[band]
         for i in range(len(total)):
             total[i] += (a[i] - b[i]) * (a[i] - b[i])
-    return total.reshape(first.shape[1:]) / np.float32(len(first))
+    return total
 
 
 @kernel
