@@ -60,6 +60,10 @@ def restore(
             return
         with progress_bars():
             provenance = job.run()
+            try:
+                job.write_report()
+            except KeyboardInterrupt:  # the same command would have nothing to resume
+                raise HsiscaleError(f"{output} is complete but its report is not; use 'hsiscale report'") from None
     for note in provenance.get("notes", ()):
         tell("note", note)
     for file in filter(None, (output, save_stats, report)):

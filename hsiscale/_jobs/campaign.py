@@ -53,6 +53,7 @@ def _restore(line: Line, settings: Settings, dry_run: bool) -> tuple[str, str]:
     if dry_run:
         return "planned", f"{job.plan.tiling.count} tiles, {size_text(job.plan.memory)} of memory, to {line.target}"
     job.run()
+    job.write_report()
     return "restored", line.target
 
 

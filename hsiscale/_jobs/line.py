@@ -99,17 +99,17 @@ class LineJob:
 
     def run(self) -> dict[str, Any]:
         """Returns the provenance."""
-        with self._within_plan():
-            with self.destination.opened(self.cube, staged=True) as work:
-                work.claim(self.identity)
-                if work.complete:
-                    self.destination.publish(work)
-                    provenance = {}
-                else:
-                    provenance = self._restore(work)
-            if self.report:
+        with self._within_plan(), self.destination.opened(self.cube, staged=True) as work:
+            work.claim(self.identity)
+            if not work.complete:
+                return self._restore(work)
+            self.destination.publish(work)
+            return {}
+
+    def write_report(self) -> None:
+        if self.report:
+            with self._within_plan():
                 write_report(self.cube, self.destination.place.address, self.report, overwrite=self.settings.overwrite)
-        return provenance
 
     def survey(self) -> Statistics:
         with self._within_plan():

@@ -140,6 +140,8 @@ class Destination:
     def _check_not_input(self, cube: xr.DataArray) -> None:
         for file in input_files(cube):
             source = Place.of(file)
+            if source.name.endswith(".zarr") and self.place.address.startswith(f"{source}/"):
+                raise HsiscaleError(f"{self.path} is inside the input {file}; write it elsewhere")
             inside = f"{source}/".startswith(f"{self.place}/")
             if inside or (source.local and any(_same(source.local, mine) for mine in self._files())):
                 raise HsiscaleError(f"writing {self.path} would replace the input {file}; give the output another name")

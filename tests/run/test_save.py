@@ -5,6 +5,7 @@ import pytest
 import rasterio
 import rioxarray  # noqa: F401
 import xarray as xr
+from format_fixtures import counts, write_emit
 from runs import (
     SMALL_TILES,
     noisy_cube,
@@ -93,6 +94,21 @@ def test_a_store_at_a_url_is_written_and_replaced(line):
         hsiscale.save(cube, url)
     assert restore_command(line, url, "--overwrite") == 0
     np.testing.assert_array_equal(values_of(url), hsiscale.restore(cube))
+
+
+def test_a_swath_is_restored_and_then_put_on_the_map(tmp_path):
+    swath = hsiscale.open_cube(write_emit(tmp_path / "emit.nc", counts()))
+    hsiscale.save(swath, tmp_path / "plain.zarr", ortho=True)
+    hsiscale.save(hsiscale.restore(swath, unchanged, 3), tmp_path / "restored.zarr", ortho=True)
+    plain, restored = (hsiscale.open_cube(tmp_path / name) for name in ("plain.zarr", "restored.zarr"))
+    xr.testing.assert_equal(restored, plain)
+    assert restored.shape != swath.shape
+
+
+def test_a_store_is_not_written_into_its_input(line, capsys):
+    hsiscale.save(hsiscale.open_cube(line), "in.zarr")
+    assert restore_command("in.zarr", "in.zarr/cube/out.zarr") == 1
+    assert "inside the input" in only_error(capsys)
 
 
 BAD_INPUT = {
