@@ -19,17 +19,19 @@ from model_pairs import SETTINGS, both_versions
 from hsiscale._quality.simulate import flight_line
 
 ROWS, COLUMNS, BANDS = 145, 145, 224  # the papers' scene
-WARM_UP, TIMED = 2, 6
+WARM_UP, ITERATIONS = 2, 8
 
 
-def timed(steps):
-    """The median CPU time of an iteration in ns per voxel, and the last estimate."""
-    times = []
-    for _ in range(WARM_UP + TIMED):
-        start = time.process_time()
-        estimate = next(steps)
-        times.append(time.process_time() - start)
-    return np.median(times[WARM_UP:]) / estimate.size * 1e9, estimate.ravel()
+def race(versions):
+    """For each version, its best CPU time for an iteration in ns per voxel, and its last estimate."""
+    best, estimates = [np.inf, np.inf], [None, None]
+    for iteration in range(ITERATIONS):
+        for number, steps in enumerate(versions):
+            start = time.process_time()
+            estimates[number] = next(steps).ravel()
+            if iteration >= WARM_UP:
+                best[number] = min(best[number], (time.process_time() - start) / len(estimates[number]) * 1e9)
+    return best, estimates
 
 
 def main():
@@ -39,7 +41,7 @@ def main():
     print(f"{'ns per voxel and iteration':28}{'NumPy':>8}{'ours':>8}{'ratio':>8}")
     for name in SETTINGS:
         with threadpool_limits(1):
-            (ours, estimate), (plain, expected) = map(timed, both_versions(name, cube, np.zeros(BANDS - 1, bool)))
+            (ours, plain), (estimate, expected) = race(both_versions(name, cube, np.zeros(BANDS - 1, bool)))
         if expected.dtype != np.float32 or np.sqrt(np.mean((estimate - expected) ** 2)) > 2e-3:
             sys.exit(f"the two versions of {name} do not compute the same")
         ratios.append(plain / ours)

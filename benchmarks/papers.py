@@ -8,6 +8,7 @@ Takes about eight minutes on one core. Exits with 1 if a target is missed by mor
 import sys
 import tempfile
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,24 +21,33 @@ from hsiscale._quality.noise import degrade
 SIMU_SIDE, SIMU_BANDS = 145, 224
 
 
-def restored(noisy, method, **parameters):
-    """One tile, in the papers' units, and with stripes left to the model."""
-    settings = {"tile": max(noisy.shape[1:]), "stripes": "none", "normalize": False}
+def restored(noisy, method, mask_dead=False, **parameters):
+    """One tile, in the papers' units. Stripes are left to the model, and so are dead lines unless they are masked."""
+    stats = hsiscale.survey(labelled(noisy), stripes="none")
+    stats = stats if mask_dead else replace(stats, dead=np.zeros_like(stats.dead))
+    settings = {"tile": max(noisy.shape[1:]), "stats": stats, "normalize": False}
     return hsiscale.restore(labelled(noisy), method, **settings, **parameters).to_numpy()
 
 
 def e3dtv():
     clean = reference("simu")
     for case, paper in zip("abcdef", (42.33, 41.97, 43.13, 42.68, 40.80, 40.54), strict=True):
-        result = restored(degrade(clean, f"e3dtv-{case}"), "e3dtv", rank=13, tv_weight=0.58, penalty=0.01)
-        yield f"E-3DTV, case {case}", paper, mpsnr(clean, result), True
+        noisy, settings = degrade(clean, f"e3dtv-{case}"), {"rank": 13, "tv_weight": 0.58, "penalty": 0.01}
+        yield f"E-3DTV, case {case}", paper, mpsnr(clean, restored(noisy, "e3dtv", True, **settings)), True
+        if case in "bdef":
+            yield (
+                "  with the dead lines left to the model",
+                paper,
+                mpsnr(clean, restored(noisy, "e3dtv", **settings)),
+                False,
+            )
 
 
 def lrdstv_score(case, algorithm, c, lambda_2, lambda_3):
     clean = reference("simu")
     weights = {"sparse_weight": c / SIMU_SIDE, "tv_weight": lambda_2}
     weights["rank_weight"] = lambda_3 / (SIMU_SIDE + SIMU_BANDS**0.5) ** 2
-    return mpsnr(clean, restored(degrade(clean, case), "lrdstv", algorithm=algorithm, **weights, **LRDSTV_STOP))
+    return mpsnr(clean, restored(degrade(clean, case), "lrdstv", True, algorithm=algorithm, **weights, **LRDSTV_STOP))
 
 
 LRDSTV_STOP = {"iterations": 200, "tolerance": 3e-5}

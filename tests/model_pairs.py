@@ -38,6 +38,7 @@ def both_versions(name, cube, breaks):
     method, settings, stats = name.split()[0], dict(SETTINGS[name]), unit_statistics(cube, breaks)
     model = model_class(method)(**settings).resolved(stats)
     problem, (bands, rows, columns) = model.pose(cube, stats), cube.shape
+    problem.start[:] = cube.reshape(bands, -1)
     if method == "l0l1htv":
         settings["budget"] = model.edge_budget(problem, stats)
         del settings["edge_share"]

@@ -16,6 +16,7 @@ from hsiscale._models.scaling import Scaling
 from hsiscale._models.variational import Iterate, Levels, Problem, VariationalModel, given, out_of_range
 from hsiscale._numerics.fidelity import Samples, without_outliers
 from hsiscale._numerics.linear_system import DifferenceSystem
+from hsiscale._numerics.precision import single
 from hsiscale._numerics.proximal import group_scale
 from hsiscale._numerics.splits import SpatialSplit, SpectralSplit
 from hsiscale._survey.statistics import Statistics
@@ -54,7 +55,7 @@ class CSSWHTV(VariationalModel):
         spatial, spectral = SpatialSplit(grid), SpectralSplit(grid)
         system, rhs = DifferenceSystem(grid, spatial=penalty, spectral=penalty), grid.zeros()
         while True:
-            without_outliers(problem.observation.data, u, np.float32(np.inf), rhs)
+            without_outliers(problem.observation.data, u, single(np.inf), rhs)
             spatial.scatter(rhs, penalty, scale=group_scale(np.sqrt(spatial.gather(u, 2).sum(0)), pixel_thresholds))
             spectral.scatter(rhs, penalty, scale=group_scale(np.sqrt(spectral.gather(u)), band_thresholds))
             system.solve(rhs, u)

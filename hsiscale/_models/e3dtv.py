@@ -19,6 +19,7 @@ from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.differences import add_band_difference_adjoint, add_difference_adjoint
 from hsiscale._numerics.fidelity import FitSplit, Observation, Samples, or_zero
 from hsiscale._numerics.linear_system import DifferenceSystem
+from hsiscale._numerics.precision import single
 from hsiscale._numerics.proximal import clip, left_singular_pairs, nearest_orthonormal
 from hsiscale._numerics.splits import SpatialSplit, SpectralSplit
 from hsiscale._survey.statistics import Statistics
@@ -66,7 +67,7 @@ class E3DTV(SensingModel):
         data, multiplier, samples = problem.observation.data, problem.grid.zeros(), problem.observation.count
 
         def sparse_error(x: Floats, penalty: float, growth: float, out: Floats) -> float:
-            violation = _absorb_error(data, x, np.float32(1 / penalty), np.float32(1 / growth), multiplier, out)
+            violation = _absorb_error(data, x, single(1 / penalty), single(1 / growth), multiplier, out)
             return np.sqrt(violation / samples)
 
         return self._admm(problem, sparse_error)
@@ -97,14 +98,14 @@ class E3DTV(SensingModel):
             spectral.gather(x)
             if not iteration:
                 bases = [left_singular_pairs(state, link)[1][:, : self.rank] for state, link, _ in directions]
-            threshold = np.float32(given(self.tv_weight) / penalty)
+            threshold = single(given(self.tv_weight) / penalty)
             for n, (state, link, stride) in enumerate(directions):
                 coefficients = bases[n].T @ state
                 coefficients -= np.clip(coefficients, -threshold, threshold)
                 coefficients *= link
-                bases[n] = _turned(bases[n], (coefficients @ state.T).T)
+                bases[n] = _turned(bases[n], state @ coefficients.T)
                 np.matmul(bases[n], coefficients, out=fitted)
-                _scatter(state, fitted, link, stride, grid.joined, np.float32(1 / growth), rhs)
+                _scatter(state, fitted, link, stride, grid.joined, single(1 / growth), rhs)
             system.solve(rhs, x)
             penalty *= growth
             yield Iterate(x, gap)
@@ -120,7 +121,7 @@ def _absorb_error(data: Floats, x: Floats, threshold: float, decay: float, multi
     """Update e and its multiplier, write the target of x, and return ||y - x - e||^2."""
     violation = 0.0
     for b in range(len(x)):
-        observed, estimate, dual, target, total = data[b], x[b], multiplier[b], out[b], np.float32(0)
+        observed, estimate, dual, target, total = data[b], x[b], multiplier[b], out[b], single(0)
         for i in range(len(target)):
             kept = clip(or_zero(observed[i] - estimate[i] + dual[i]), -threshold, threshold)
             residual = kept - dual[i]

@@ -19,6 +19,7 @@ from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.fidelity import FitSplit, Observation, Samples
 from hsiscale._numerics.grid import Grid
 from hsiscale._numerics.linear_system import DifferenceSystem
+from hsiscale._numerics.precision import single
 from hsiscale._numerics.proximal import clip, group_scale, l1_ball_threshold, l2_ball_share
 from hsiscale._numerics.splits import SpatialSplit, SpectralSplit
 from hsiscale._survey.statistics import Statistics
@@ -133,7 +134,7 @@ def _relative_noise(problem: Problem[Samples], stats: Statistics) -> float:
     return float(np.linalg.norm(np.sqrt(variance) / scaling.span) / np.linalg.norm(stats.noise / scaling.span))
 
 
-def _away_from_edges(strength: Floats, typical: float) -> Floats:
+def _away_from_edges(strength: Floats, typical: float | np.floating[Any]) -> Floats:
     return 2 / (1 + strength / max(typical, 1e-20))
 
 
@@ -173,7 +174,7 @@ def _hybrid_tv(grid: Grid, threshold: float, omega: float, p: int) -> _Regulariz
     def jointly(u: Floats, rhs: Floats) -> None:
         mixed.gather(u)
         direct.gather(u)
-        _joint_scale(mixed.state, direct.state, grid.links, np.float32(omega**2), np.float32(threshold), scale)
+        _joint_scale(mixed.state, direct.state, grid.links, single(omega**2), single(threshold), scale)
         mixed.scatter(rhs, 1.0, scale=scale)
         direct.scatter(rhs, omega**2, scale=scale)
 
@@ -197,7 +198,7 @@ class _SparseTerm:
     def step(self, fit_target: Floats) -> None:
         """Turn the target of u + s into the right-hand side for u."""
         self._threshold = l1_ball_threshold(self._multiplier, self._radius, self._threshold)
-        _share_targets(self._multiplier, np.float32(self._threshold), self._centre, fit_target)
+        _share_targets(self._multiplier, single(self._threshold), self._centre, fit_target)
 
 
 class _Box:
@@ -221,7 +222,7 @@ def _joint_scale(mixed: Floats, direct: Floats, links: Floats, weight: float, th
         for i in range(len(scale)):
             energy = down[i] * (m0[i] * m0[i] + weight * d0[i] * d0[i])
             energy += across[i] * (m1[i] * m1[i] + weight * d1[i] * d1[i])
-            scale[i] = np.float32(1) - threshold / clip(np.sqrt(energy), threshold, np.float32(np.inf))
+            scale[i] = single(1) - threshold / clip(np.sqrt(energy), threshold, single(np.inf))
 
 
 @kernel
@@ -229,7 +230,7 @@ def _add_sparse(u: Floats, centre: Floats, multiplier: Floats) -> None:
     for b in range(len(u)):
         estimate, values, argument = u[b], centre[b], multiplier[b]
         for i in range(len(values)):
-            sparse = values[i] - np.float32(0.5) * estimate[i]
+            sparse = values[i] - single(0.5) * estimate[i]
             argument[i] += sparse
             values[i] = estimate[i] + sparse
 
@@ -242,8 +243,8 @@ def _share_targets(multiplier: Floats, threshold: float, centre: Floats, rhs: Fl
             kept = clip(argument[i], -threshold, threshold)
             target = argument[i] - kept - kept
             argument[i] = kept
-            mean[i] = np.float32(0.5) * (fit[i] + target)
-            fit[i] = np.float32(0.5) * (fit[i] - target)
+            mean[i] = single(0.5) * (fit[i] + target)
+            fit[i] = single(0.5) * (fit[i] - target)
 
 
 @kernel

@@ -26,6 +26,7 @@ from hsiscale._models.variational import (
 )
 from hsiscale._numerics.fidelity import FitSplit, Observation, Samples, without_outliers
 from hsiscale._numerics.linear_system import DifferenceSystem
+from hsiscale._numerics.precision import single
 from hsiscale._numerics.proximal import largest_groups
 from hsiscale._numerics.splits import SpatialSplit
 from hsiscale._survey.statistics import Statistics
@@ -44,6 +45,7 @@ class L0L1HTV(SensingModel):
     penalty: float | None = None
 
     working_set = 14.0
+    settles_on_noise = True
     positive = ("sparse_weight", "edge_iterations", "penalty")
     denoising_only = ("sparse_weight",)
 
@@ -73,7 +75,7 @@ class L0L1HTV(SensingModel):
         }
 
     def steps(self, problem: Problem[Samples], stats: Statistics) -> Iterator[Iterate]:
-        data, threshold = problem.observation.data, np.float32(given(self.sparse_weight) / 2)
+        data, threshold = problem.observation.data, single(given(self.sparse_weight) / 2)
 
         def target(x: Floats, out: Floats) -> None:
             without_outliers(data, x, threshold, out)

@@ -18,6 +18,7 @@ from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.fidelity import Samples, or_zero, without_outliers
 from hsiscale._numerics.grid import Grid
 from hsiscale._numerics.linear_system import DifferenceSystem
+from hsiscale._numerics.precision import single
 from hsiscale._numerics.proximal import clip, shrink_singular_values
 from hsiscale._numerics.splits import SpatialSplit
 from hsiscale._survey.statistics import Statistics
@@ -32,13 +33,14 @@ class LRDSTV(VariationalModel):
     penalty: float = 4.0
 
     working_set = 17.0
+    settles_on_noise = True
     positive = ("sparse_weight", "penalty")
 
     def defaults(self, levels: Levels, stats: Statistics) -> dict[str, Any]:
         return {
             "sparse_weight": 2 * levels.outlier_limit,
-            "tv_weight": (0.012 + 0.3 * levels.flat**8) * len(stats.noise) * levels.noise**2,
-            "rank_weight": (0.5 + 2 * levels.outliers) * levels.noise**2,
+            "tv_weight": (0.006 + 0.3 * levels.flat**8) * len(stats.noise) * levels.noise**2,
+            "rank_weight": (0.36 - 0.3 * min(levels.outliers, 0.2)) * levels.noise**2,
             "iterations": 300,
             "tolerance": levels.tolerance,
         }
@@ -50,14 +52,14 @@ class LRDSTV(VariationalModel):
         grid, data, x, penalty = problem.grid, problem.observation.data, problem.start, self.penalty
         u, p, u_dual, p_dual, fit, rhs = (x.copy() for _ in range(6))
         differences, system = SpatialSplit(grid), DifferenceSystem(grid, spatial=1.0)
-        threshold = np.float32(given(self.sparse_weight) / penalty)
-        without_outliers(data, x, np.float32(given(self.sparse_weight)), fit)
+        threshold = single(given(self.sparse_weight) / penalty)
+        without_outliers(data, x, single(given(self.sparse_weight)), fit)
         sparse_argument = np.nan_to_num(data - fit)
         while True:
-            _average(fit, u, p, u_dual, p_dual, np.float32(penalty), x, rhs, np.float32(0))
+            _average(fit, u, p, u_dual, p_dual, single(penalty), x, rhs, single(0))
             self._shrink_differences(differences, u, rhs, multiplier_only=False)
             system.solve(rhs, u)
-            _split_sparse(data, x, threshold, np.float32(penalty), sparse_argument, fit)
+            _split_sparse(data, x, threshold, single(penalty), sparse_argument, fit)
             self._shrink_rank(grid, p_dual, p)
             yield Iterate(x)
 
@@ -67,12 +69,11 @@ class LRDSTV(VariationalModel):
         u, p, ahead, u_dual, p_dual, fit, rhs = (x.copy() for _ in range(7))
         differences, system = SpatialSplit(grid), DifferenceSystem(grid, spatial=1.0)
         while True:
-            without_outliers(data, x, np.float32(given(self.sparse_weight)), fit)
-            _average(fit, u, p, u_dual, p_dual, np.float32(penalty), x, rhs, np.float32(1))
+            without_outliers(data, x, single(given(self.sparse_weight)), fit)
+            _average(fit, u, p, u_dual, p_dual, single(penalty), x, rhs, single(1))
             self._shrink_differences(differences, ahead, rhs, multiplier_only=True)
             system.solve(rhs, ahead)
-            u += ahead
-            ahead += u
+            _advance(u, ahead)
             self._shrink_rank(grid, p_dual, p)
             yield Iterate(x)
 
@@ -99,7 +100,7 @@ def _average(
     less_u: float,
 ) -> None:
     """The step for x. Both duals enter and leave as x + multiplier, the arguments of the steps for u and p."""
-    share = np.float32(1) / (penalty + penalty + np.float32(1))
+    share = single(1) / (penalty + penalty + single(1))
     for b in range(len(x)):
         data, smooth, low, first, second, estimate, target = fit[b], u[b], p[b], u_dual[b], p_dual[b], x[b], rhs[b]
         for i in range(len(estimate)):
@@ -111,6 +112,16 @@ def _average(
 
 
 @kernel
+def _advance(u: Floats, change: Floats) -> None:
+    """Add the change to u, and leave in its place where the same change again would lead."""
+    for b in range(len(u)):
+        values, ahead = u[b], change[b]
+        for i in range(len(values)):
+            values[i] += ahead[i]
+            ahead[i] += values[i]
+
+
+@kernel
 def _split_sparse(data: Floats, x: Floats, threshold: float, penalty: float, argument: Floats, fit: Floats) -> None:
     """Update s and `argument`, s + its multiplier, and write y - s. In gaps s is free."""
     for b in range(len(x)):
@@ -118,6 +129,6 @@ def _split_sparse(data: Floats, x: Floats, threshold: float, penalty: float, arg
         for i in range(len(target)):
             multiplier = clip(values[i], -threshold, threshold)
             residual = or_zero(observed[i] - estimate[i])
-            sparse = (residual + penalty * (values[i] - multiplier - multiplier)) / (np.float32(1) + penalty)
+            sparse = (residual + penalty * (values[i] - multiplier - multiplier)) / (single(1) + penalty)
             values[i] = sparse + multiplier
             target[i] = estimate[i] + residual - sparse

@@ -11,7 +11,7 @@ from hsiscale._models.scaling import Scaling
 from hsiscale._models.variational import Problem, SensingModel
 from hsiscale._numerics.fidelity import Samples
 from hsiscale._numerics.filling import filled
-from hsiscale._numerics.grid import Grid
+from hsiscale._numerics.grid import Grid, footprint_of
 from hsiscale._numerics.sampling import Measurements, Sampling, Sensor
 
 _DEVIATIONS_IN_RANGE = 6
@@ -19,7 +19,7 @@ _DEVIATIONS_IN_RANGE = 6
 
 def measure(data: Floats, sampling: Sampling, breaks: Mask, row: int, column: int) -> tuple[Mask, Floats]:
     """The footprint and the measurements of a window (band, y, x) of whole blocks, with NaN where missing."""
-    footprint = np.isfinite(data).any(0)
+    footprint = footprint_of(data)
     if sampling.kind == "hadamard" and np.isnan(data[:, footprint]).any():
         data = filled(data, breaks, np.nan)  # one gap would spoil every measurement of its block and band
     sensor = Sensor(sampling, footprint, len(data), row, column)

@@ -14,7 +14,9 @@ from hsiscale._models.scaling import Scaling
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.fidelity import Observation, Samples
 from hsiscale._numerics.filling import filled, remove_spikes
-from hsiscale._numerics.grid import Grid
+from hsiscale._numerics.grid import Grid, footprint_of
+from hsiscale._numerics.linear_system import DifferenceSystem
+from hsiscale._numerics.precision import single
 from hsiscale._survey.statistics import Statistics
 from hsiscale._survey.texture import edge_strength
 
@@ -67,6 +69,7 @@ class VariationalModel(Model):
 
     corrects_stripes = True
     has_sparse_term: ClassVar[bool] = True
+    settles_on_noise: ClassVar[bool] = False  # whether noise in the first guess would be taken for edges and kept
     positive: ClassVar[tuple[str, ...]] = ()  # other numbers may be zero
     signed: ClassVar[tuple[str, ...]] = ()
 
@@ -100,7 +103,7 @@ class VariationalModel(Model):
         return replace(self, **(missing | rounded))
 
     def solve(self, tile: Tile, stats: Statistics) -> Solution:
-        present = np.isfinite(tile.data).any(0)
+        present = footprint_of(tile.data)
         if not present.any():
             return Solution(tile.data.copy())
         rows, columns = (np.flatnonzero(present.any(axis)) for axis in (1, 0))
@@ -118,11 +121,13 @@ class VariationalModel(Model):
     def pose(self, cube: Floats, stats: Statistics) -> Problem[Samples]:
         scaling = self._scaling(stats)
         data = scaling.apply(cube)
-        grid = Grid(np.isfinite(data).any(0), stats.breaks)
-        start = filled(data, stats.breaks)
+        grid = Grid(footprint_of(data), stats.breaks)
+        start = filled(data, stats.breaks).reshape(grid.shape)
         if self.has_sparse_term and stats.outlier_rate.mean() > 1e-3:
             remove_spikes(start, stats.breaks, 3 * stats.noise / scaling.span)
-        return Problem(grid, Samples(data.reshape(grid.shape)), start.reshape(grid.shape), scaling)
+        if self.settles_on_noise:
+            _soften(start, grid, stats.noise / scaling.span)
+        return Problem(grid, Samples(data.reshape(grid.shape)), start, scaling)
 
     def run(self, steps: Iterator[Iterate], problem: Problem[Observation]) -> Solution:
         """Iterate until the RMS change of a sample falls below the tolerance. The result is in the cube's units."""
@@ -165,6 +170,14 @@ def _destriped(tile: Tile, stats: Statistics) -> Floats:
     return ((tile.data - offset) / gain).astype(np.float32, copy=False)
 
 
+def _soften(start: Floats, grid: Grid, noise: Floats) -> None:
+    """Smooth a first guess, mostly where neighbouring bands disagree, and by no more than the noise explains."""
+    change, limit = grid.zeros(), _OUTLIER_DEVIATIONS * noise.astype(np.float32)[:, None]
+    DifferenceSystem(grid, spatial=0.2, mixed=10.0).solve(start, change)
+    change -= start
+    start += np.clip(change, -limit, limit, out=change)
+
+
 def surveyed_edge_strength(problem: Problem[Samples], stats: Statistics) -> Floats:
     """The strength of each pixel's edge, on the scale of the survey's quantiles."""
     cube = problem.scaling.undo(problem.image(problem.observation.data))
@@ -189,7 +202,7 @@ def _follow(cube: Floats, present: Floats, latest: Floats) -> float:
     """Copy the cube to `latest`, and return the squared distance between them."""
     distance = 0.0
     for b in range(len(cube)):
-        new, old, total = cube[b], latest[b], np.float32(0)
+        new, old, total = cube[b], latest[b], single(0)
         for i in range(len(new)):
             total += present[i] * (new[i] - old[i]) * (new[i] - old[i])
             old[i] = new[i]

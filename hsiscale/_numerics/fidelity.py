@@ -9,6 +9,7 @@ import numpy as np
 from hsiscale._arrays import Floats
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.grid import Grid
+from hsiscale._numerics.precision import single
 from hsiscale._numerics.proximal import clip
 
 
@@ -48,7 +49,7 @@ class FitSplit:
         """Write z - u to `out`. `share` is told the misfit's length, and `growth` is that of the penalty."""
         self.multiplier += cube
         moved = share(self._observation.misfit(self.multiplier, out) ** 0.5)
-        _reflect(self.multiplier, np.float32(moved), np.float32(1 / growth), out)
+        _reflect(self.multiplier, single(moved), single(1 / growth), out)
 
 
 @kernel
@@ -62,14 +63,14 @@ def without_outliers(data: Floats, cube: Floats, threshold: float, out: Floats) 
 
 @kernel
 def or_zero(value: float) -> float:
-    return value if value == value else np.float32(0)
+    return value if value == value else single(0)
 
 
 @kernel
 def _misfit(data: Floats, cube: Floats, out: Floats) -> float:
     energy = 0.0
     for b in range(len(data)):
-        observed, estimate, target, total = data[b], cube[b], out[b], np.float32(0)
+        observed, estimate, target, total = data[b], cube[b], out[b], single(0)
         for i in range(len(target)):
             target[i] = or_zero(observed[i] - estimate[i])
             total += target[i] * target[i]

@@ -49,6 +49,11 @@ class Grid:
         return np.zeros((*leading, *self.shape), np.float32)
 
 
+def footprint_of(cube: Floats) -> Mask:
+    """The pixels that have any band."""
+    return np.logical_or.reduce(np.isfinite(cube))
+
+
 def segments(breaks: Mask) -> list[slice]:
     """The runs of bands between breaks."""
     ends = [*(np.flatnonzero(breaks) + 1).tolist(), len(breaks) + 1]

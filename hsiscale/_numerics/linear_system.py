@@ -6,9 +6,10 @@ from hsiscale._arrays import Floats
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.cosine import CosineTransform
 from hsiscale._numerics.grid import Grid
+from hsiscale._numerics.precision import single
 
 # Samples transformed together, and columns eliminated together: both stay in the cache.
-_BATCH_SAMPLES = 50_000
+_BATCH_SAMPLES = 100_000
 _SWEEP_WIDTH = 512
 
 
@@ -23,41 +24,34 @@ class DifferenceSystem:
         self, grid: Grid, identity: float = 1.0, spatial: float = 0.0, spectral: float = 0.0, mixed: float = 0.0
     ) -> None:
         bands, (rows, columns) = grid.shape[0], grid.footprint.shape
-        self._shape = (bands, rows, columns)
-        self._rows, self._columns = CosineTransform(rows), CosineTransform(columns)
-        size = max(1, _BATCH_SAMPLES // (rows * columns))
-        self._batches = [slice(start, start + size) for start in range(0, bands, size)]
-        self._halfway = np.empty((size, rows, 2 * self._columns.half), np.float32)
-        self._spectrum: Floats | None = None
-        if spectral or mixed:
-            eigenvalues = np.add.outer(self._rows.eigenvalues, self._columns.eigenvalues)
-            self._spectrum = np.empty((bands, *eigenvalues.shape), np.float32)
+        self._shape, self._couples_bands = (bands, rows, columns), bool(spectral or mixed)
+        size = max(1, min(bands // 4, _BATCH_SAMPLES // (rows * columns)))
+        self._batches = [slice(start, min(start + size, bands)) for start in range(0, bands, size)]
+        self._transform = CosineTransform(size, rows, columns, both_axes=self._couples_bands)
+        self._spectra = np.empty((bands if self._couples_bands else size, *self._transform.shape), np.float32)
+        eigenvalues = self._transform.eigenvalues
+        if self._couples_bands:
             coupling, joined = spectral + mixed * eigenvalues, grid.joined
         else:
-            eigenvalues = self._columns.eigenvalues
             coupling, joined = np.full_like(eigenvalues, spatial), np.arange(rows) < rows - 1
-        self._tridiagonal = [
-            part.ravel().astype(np.float32) for part in (identity + spatial * eigenvalues, coupling, joined)
-        ]
+        parts = identity + spatial * eigenvalues, coupling, joined
+        self._tridiagonal = [part.ravel().astype(np.float32) for part in parts]
 
     def solve(self, rhs: Floats, out: Floats) -> None:
         """`out` may be `rhs`."""
-        images, solved, spectrum = rhs.reshape(self._shape), out.reshape(self._shape), self._spectrum
-        for batch in self._batches:
-            halfway = self._halfway[: len(images[batch])]
-            self._columns.across(images[batch], halfway)
-            if spectrum is None:
-                _eliminate(halfway, *self._tridiagonal)
-                self._columns.across_back(halfway, solved[batch])
-            else:
-                self._rows.down(halfway, spectrum[batch])
-        if spectrum is None:
+        images, solved = rhs.reshape(self._shape), out.reshape(self._shape)
+        if self._couples_bands:
+            for batch in self._batches:
+                self._transform.forward(images[batch], self._spectra[batch])
+            _eliminate(self._spectra.reshape(1, len(images), -1), *self._tridiagonal)
+            for batch in self._batches:
+                self._transform.inverse(self._spectra[batch], solved[batch])
             return
-        _eliminate(spectrum.reshape(1, len(spectrum), -1), *self._tridiagonal)
         for batch in self._batches:
-            halfway = self._halfway[: len(images[batch])]
-            self._rows.down_back(spectrum[batch], halfway)
-            self._columns.across_back(halfway, solved[batch])
+            spectra = self._spectra[: batch.stop - batch.start]
+            self._transform.forward(images[batch], spectra)
+            _eliminate(spectra, *self._tridiagonal)
+            self._transform.inverse(spectra, solved[batch])
 
 
 @kernel
@@ -75,7 +69,7 @@ def _eliminate(stack: Floats, diagonal: Floats, coupling: Floats, joined: Floats
             ratio, link = ratios[k], joined[k]
             for i in range(stop - start):
                 free = own[i] + excess[i]
-                ratio[i] = np.float32(1) / (free + link * shared[i])
+                ratio[i] = single(1) / (free + link * shared[i])
                 excess[i] = link * shared[i] * free * ratio[i]
         for matrix in range(count):
             for k in range(length):

@@ -4,9 +4,10 @@ import numpy as np
 
 from hsiscale._arrays import Floats
 from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.precision import single
 
-_TINY = np.float32(1e-30)
-_GRAM_PIXELS = 1024
+_TINY = single(1e-30)
+_GRAM_PIXELS = 2048
 
 
 @kernel
@@ -45,7 +46,7 @@ def l1_ball_threshold(matrix: Floats, radius: float, guess: float = 0.0) -> floa
     """The soft threshold that projects onto the l1 ball, by Newton's method. Zero for a point inside."""
     threshold = guess
     for _ in range(100):
-        mass, count = _mass_above(matrix, np.float32(threshold))
+        mass, count = _mass_above(matrix, single(threshold))
         following = max(threshold + (mass - radius) / count, 0.0) if count else 0.0
         if abs(following - threshold) <= 1e-5 * threshold:
             return following
@@ -57,7 +58,7 @@ def l1_ball_threshold(matrix: Floats, radius: float, guess: float = 0.0) -> floa
 def _mass_above(matrix: Floats, threshold: float) -> tuple[float, int]:
     mass, count = 0.0, 0
     for b in range(len(matrix)):
-        row, row_mass = matrix[b], np.float32(0)
+        row, row_mass = matrix[b], single(0)
         for i in range(len(row)):
             row_mass += abs(soft(row[i], threshold))
             count += abs(row[i]) > threshold
@@ -71,21 +72,23 @@ def nearest_orthonormal(matrix: Floats) -> Floats:
     return (left @ right).astype(np.float32)
 
 
-def left_singular_pairs(matrix: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Squared singular values, descending, and left vectors of a wide matrix whose columns are scaled by weights."""
+def left_singular_pairs(matrix: Floats, present: Floats) -> tuple[Floats, Floats]:
+    """Squared singular values, descending, and left vectors of the columns of a wide matrix that are present."""
     gram = np.zeros((len(matrix), len(matrix)))
     for start in range(0, matrix.shape[1], _GRAM_PIXELS):
         columns = slice(start, start + _GRAM_PIXELS)
         # Squaring in float32 would bury the noise of a quiet sensor in rounding errors.
-        part = (matrix[:, columns] * weights[columns]).astype(np.float64)
+        part = matrix[:, columns].astype(np.float64)
+        if not present[columns].all():
+            part *= present[columns]
         gram += part @ part.T
     squares, vectors = np.linalg.eigh(gram)
     return squares[::-1], vectors[:, ::-1].astype(np.float32)
 
 
-def shrink_singular_values(matrix: Floats, weights: Floats, strength: float, out: Floats) -> None:
+def shrink_singular_values(matrix: Floats, present: Floats, strength: float, out: Floats) -> None:
     """Lower each singular value s by strength / s: the proximal map of the nuclear norm, reweighted by 1 / s."""
-    squares, vectors = left_singular_pairs(matrix, weights)
+    squares, vectors = left_singular_pairs(matrix, present)
     rank = int((squares > strength).sum())
     basis = np.ascontiguousarray(vectors[:, :rank])
     shrunk = basis * (1 - strength / squares[:rank]).astype(np.float32)

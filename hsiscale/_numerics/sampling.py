@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.fidelity import Samples
+from hsiscale._numerics.precision import single
 
 Kind = Literal["hadamard", "mask"]
 
@@ -35,7 +36,7 @@ class Sampling:
 
 
 class _Block(NamedTuple):
-    index: tuple[int, int]  # within the window
+    position: tuple[int, int]  # within the window
     places: slice  # of its coefficients
     chosen: Integers  # (band, measurement): which of them
 
@@ -139,7 +140,7 @@ def _mixed(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
 @kernel
 def _hadamard(rows: Floats, runs: Integers) -> None:
     """The orthonormal Walsh-Hadamard transform, which is its own inverse, down each run of rows in place."""
-    bands, root_half = rows.shape[1], np.float32(np.sqrt(0.5))
+    bands, root_half = rows.shape[1], single(np.sqrt(0.5))
     flat = rows.reshape(-1)
     for run in range(len(runs) - 1):
         start, stop, width = runs[run] * bands, runs[run + 1] * bands, bands

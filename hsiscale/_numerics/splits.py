@@ -16,6 +16,7 @@ from hsiscale._numerics.differences import (
     add_difference_adjoint,
 )
 from hsiscale._numerics.grid import Grid
+from hsiscale._numerics.precision import single
 from hsiscale._numerics.proximal import soft
 
 
@@ -49,7 +50,7 @@ class SpatialSplit:
         thresholds = np.full(grid.links.shape, threshold, np.float32)
         scales = np.asarray(scale, np.float32) if np.ndim(scale) == 2 else np.full((1, grid.shape[1]), scale, "f4")
         of_argument, of_multiplier = (0, penalty) if multiplier_only else (penalty, 2 * penalty)
-        mix = np.float32(of_argument), np.float32(of_multiplier)
+        mix = single(of_argument), single(of_multiplier)
         _scatter_spatial(self.state, grid.strides, grid.links, grid.joined, self.mixed, thresholds, scales, mix, rhs)
 
 
@@ -68,9 +69,7 @@ class SpectralSplit:
         """`scale` may vary by band."""
         grid = self.grid
         scales = np.full(grid.shape[0], scale, np.float32)
-        _scatter_spectral(
-            self.state, grid.present, grid.joined, np.float32(threshold), scales, np.float32(penalty), rhs
-        )
+        _scatter_spectral(self.state, grid.present, grid.joined, single(threshold), scales, single(penalty), rhs)
 
 
 @kernel
@@ -136,7 +135,7 @@ def _gather_spectral(cube: Floats, present: Floats, joined: Floats, state: Float
     energy = np.zeros(len(cube))
     for b in range(len(cube)):
         if joined[b]:
-            argument, total = state[b], np.float32(0)
+            argument, total = state[b], single(0)
             add_band_difference(cube, b, argument)
             for i in range(len(argument)):
                 total += present[i] * argument[i] * argument[i]

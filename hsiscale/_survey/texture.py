@@ -7,7 +7,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.filling import filled, median_of_three
-from hsiscale._numerics.grid import Grid, segments
+from hsiscale._numerics.grid import Grid, footprint_of, segments
 
 SHARES = np.linspace(0, 1, 101)  # at which the quantiles are taken
 EXPONENTS = np.linspace(0, 4, 17)  # at which the mean of the adaptive weight is tabulated
@@ -25,10 +25,10 @@ def measure_texture(noisy: Sequence[Floats], clean: Sequence[Floats], noise: Flo
     `clean` holds the same windows without outliers and stripes, projected on the scene's spectral subspace.
     """
     gain = damping(noise)[:, None, None]
-    strengths = [edge_strength(window)[np.isfinite(window).any(0).ravel()] for window in noisy]
+    strengths = [edge_strength(window)[footprint_of(window).ravel()] for window in noisy]
     pixel_pairs, band_pairs, flats, excesses = [], [], [], []
     for number, rows in _strips(noisy):
-        grid = Grid(np.isfinite(noisy[number][:, rows]).any(0), breaks)
+        grid = Grid(footprint_of(noisy[number][:, rows]), breaks)
         if grid.count:
             strip, signal = (filled(gain * windows[number][:, rows], breaks) for windows in (noisy, clean))
             # The last row of a strip has no neighbour below it, which only a scene of one row shares.
@@ -63,7 +63,7 @@ def edge_strength(cube: Floats) -> Floats:
         if len(cube) >= 9:
             count = len(cube) // 3 * 3
             cube = median_of_three(cube[0:count:3], cube[1:count:3], cube[2:count:3])
-    grid = Grid(np.isfinite(cube).any(0), np.zeros(len(cube) - 1, bool))
+    grid = Grid(footprint_of(cube), np.zeros(len(cube) - 1, bool))
     return _gradient(filled(cube, grid.breaks), grid)
 
 
