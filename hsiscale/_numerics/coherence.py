@@ -7,23 +7,24 @@ from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.weighted_fit import MISSING
 
-_NEIGHBOURS = 10  # eight in the band, two in the spectrum
-_CHANCE = 0.002  # that an impulse has so much company by accident
+_REACH = 3  # bands to either side
+_NEIGHBOURS = 8 + 2 * _REACH
+_CHANCE = 5e-6  # that a sample is an impulse and has so much company by accident
 _DOUBTED = 32
 
 
 def spare_coherent_outliers(whitened: Floats, fit: Floats, doubt: Integers, rate: Floats) -> None:
     """Clears their doubt in place. Arrays are (band, y, x)."""
-    by_accident = bdtrc(np.arange(_NEIGHBOURS)[:, None], _NEIGHBOURS, np.clip(0.7 * rate, 0, 0.15))
+    by_accident = rate * bdtrc(np.arange(_NEIGHBOURS)[:, None], _NEIGHBOURS, np.maximum(rate, rate.mean()))
     needed = 1 + (by_accident > _CHANCE).sum(0)
     places = np.empty(_doubted(doubt.ravel(), np.empty(0, np.intp)), np.intp)
     if len(places):
         _doubted(doubt.ravel(), places)
         band, y, x = np.unravel_index(places, doubt.shape)
-        side = np.zeros([size + 2 for size in doubt.shape], np.int8)
+        side = np.zeros(np.add(doubt.shape, (2 * _REACH, 2, 2)), np.int8)
         sign = np.sign(whitened.ravel()[places] - fit.ravel()[places]).astype(np.int8)
-        side[band + 1, y + 1, x + 1] = sign
-        doubt.ravel()[places[_in_company(side, band + 1, y + 1, x + 1, needed[band])]] = 0
+        side[band + _REACH, y + 1, x + 1] = sign
+        doubt.ravel()[places[_in_company(side, band + _REACH, y + 1, x + 1, needed[band])]] = 0
 
 
 @kernel
@@ -55,7 +56,9 @@ def _in_company(side: Integers, bands: Integers, ys: Integers, xs: Integers, nee
                 around += side[band, y + dy, x + dx] == own
         down = int(side[band, y - 1, x] == own) + int(side[band, y + 1, x] == own)
         across = int(side[band, y, x - 1] == own) + int(side[band, y, x + 1] == own)
-        spectral = int(side[band - 1, y, x] == own) + int(side[band + 1, y, x] == own)
+        spectral = -1
+        for other in range(band - _REACH, band + _REACH + 1):
+            spectral += side[other, y, x] != 0
         along_a_line = around == max(down, across)  # as a failing element leaves them
         spared[i] = spectral + (0 if along_a_line else around) >= needed[i]
     return spared

@@ -104,9 +104,9 @@ def _whiten(data: Floats, centre: Floats, scale: Floats, impulses: Floats, out: 
 
 
 @kernel
-def fill_doubted(whitened: Floats, fit: Floats, doubt: Integers) -> None:
-    """Move every sample toward the fit, as far as it is doubted."""
+def fill_doubted(whitened: Floats, fit: Floats, doubt: Integers, reach: np.float32) -> None:
+    """Move every sample toward the fit, as far as it is doubted, and to within `reach` of it."""
     w, f, d = whitened.ravel(), fit.ravel(), doubt.ravel()
     for i in range(len(w)):
         trust = np.float32(1) - np.float32(d[i]) * np.float32(1 / MISSING) if d[i] < MISSING - 1 else np.float32(0)
-        w[i] = f[i] + trust * (w[i] - f[i])
+        w[i] = f[i] + min(max(trust * (w[i] - f[i]), -reach), reach)

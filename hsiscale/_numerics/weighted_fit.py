@@ -8,7 +8,8 @@ from hsiscale._numerics.compiled import kernel
 MISSING = 255  # the doubt of a sample without a value; an outlier's reaches 254
 LEAST_VARIANCE = np.float32(0.1)  # of a dark sample, relative to its band's mean variance
 _BLOCK = 64
-_ROUNDS = 8
+_ROUNDS = 12
+_MEAN_ROOT = np.float32(0.84)  # just above a Gaussian's mean root of the absolute value
 
 
 @kernel
@@ -121,9 +122,9 @@ def _reweigh(w: Floats, fit: Floats, present: Floats, trust: Floats, bandwise: F
     for b in range(len(w)):
         variance = max(one + slope[b] * fit[b], LEAST_VARIANCE)
         sizes[b] = abs(w[b] - fit[b]) * (free[b] + trust[b] * (one - free[b])) / np.sqrt(free[b] * variance)
-        total += trust[b] * sizes[b]
+        total += trust[b] * np.sqrt(sizes[b])
         count += trust[b]
-    narrowing = one / max(one, np.float32(1.2) * total / count) ** 2
+    narrowing = one / max(one, total / count / _MEAN_ROOT) ** 4
     change = np.float32(0)
     for b in range(len(w)):
         # exp(t) as (1 + t / 16) ** 16, which vectorises

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_banded
 
-from hsiscale._arrays import Floats, Integers
+from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.subspace import Projection, Subspace, project
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
@@ -67,13 +67,15 @@ def refined(detector: Detector, model: Subspace, projection: Projection) -> Dete
     so_far = basis.T @ level
     inside = _inside_subspace(projection.images(model), projection.lost, so_far, (basis**2).T @ freedom)
     updated += _lifted(inside - basis.T @ updated, basis, freedom)
-    slope = np.clip(slope - _mean_where(slope, present > 0), -0.75, 3)
-    updated -= _mean_where(updated, present > 0)
-    return Detector(1 + slope, (updated - slope * signal) * noise - slope * mean)
+    slope = np.clip(_centred(slope, present > 0), -0.75, 3)
+    return Detector(1 + slope, (_centred(updated, present > 0) - slope * signal) * noise - slope * mean)
 
 
-def _mean_where(values: Floats, known: np.ndarray) -> Floats:
-    return np.where(known, (values * known).sum(1, keepdims=True) / np.maximum(known.sum(1, keepdims=True), 1), values)
+def _centred(errors: Floats, known: Mask) -> Floats:
+    """Errors that all elements have average to zero, so that the band keeps its mean. A few strong ones need not."""
+    count = np.maximum(known.sum(1, keepdims=True), 1)
+    chance = 5 * np.median(np.abs(errors), axis=1, keepdims=True) / np.sqrt(count)
+    return known * (errors - np.clip((errors * known).sum(1, keepdims=True) / count, -chance, chance))
 
 
 def _shrunk(estimate: Floats, error: Floats) -> tuple[Floats, Floats]:
@@ -97,14 +99,16 @@ def _shrunk(estimate: Floats, error: Floats) -> tuple[Floats, Floats]:
 
 
 def _scene_part(levels: Floats, error: Floats) -> Floats:
-    """Patterns that many bands share and that are narrow or smooth across the columns: roads and edges."""
+    """Patterns with a continuous spectrum that are narrow or smooth across the columns: roads and edges."""
     scale = np.sqrt((levels**2).mean(1, keepdims=True) + 0.1 * np.median(error, axis=1, keepdims=True))
     spectra, sizes, profiles = np.linalg.svd(levels / scale, full_matrices=False)
     strong = sizes > 1.15 * (np.sqrt(len(levels)) + np.sqrt(levels.shape[1]))
     narrow = (profiles**4).sum(1) * levels.shape[1] > 6  # the kurtosis; a Gaussian's is 3
     smooth = (profiles[:, 1:] * profiles[:, :-1]).sum(1) > 0.4
-    scene = strong & (narrow | smooth)
-    return scale * ((spectra[:, scene] * sizes[scene]) @ profiles[scene])
+    spectra = scale * spectra
+    continuous = (spectra[1:] * spectra[:-1]).sum(0) > 0.3 * (spectra**2).sum(0)
+    scene = strong & continuous & (narrow | smooth)
+    return (spectra[:, scene] * sizes[scene]) @ profiles[scene]
 
 
 def _inside_subspace(coefficients: Floats, lost: Floats, corrected: Floats, prior: Floats) -> Floats:

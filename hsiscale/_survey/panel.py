@@ -10,7 +10,7 @@ from hsiscale._numerics.subspace import Subspace, fill_doubted
 from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey.detector import Detector, refined
 from hsiscale._survey.impulses import impulse_values, quantiles, thinned, without_gross_outliers
-from hsiscale._survey.spectral import covariance, regression_filter, signal_subspace, with_measured_noise
+from hsiscale._survey.spectral import REACH, covariance, regression_filter, signal_subspace, with_measured_noise
 from hsiscale._survey.stripes import without_line_means
 
 _MOST_ROUNDS = 8
@@ -53,7 +53,7 @@ def fit_panel(panel: Floats, striped: bool) -> PanelFit:
         if finished == _MOST_ROUNDS or (settled and finished >= _FEWEST_ROUNDS):
             break
         filled = projection.whitened
-        fill_doubted(filled, projection.fit, projection.doubt)
+        fill_doubted(filled, projection.fit, projection.doubt, REACH)
         unseen = (projection.doubt.sum((1, 2)) / MISSING - (~live).sum()) / live.sum()
         del projection
         shift = (filled.sum((1, 2), dtype=np.float64) / live.sum()).astype(np.float32)
@@ -74,7 +74,9 @@ def fit_panel(panel: Floats, striped: bool) -> PanelFit:
 def _first_model(panel: Floats, live: Mask, striped: bool, impulses: Floats) -> Subspace:
     bands, count = len(panel), int(live.sum())
     filled = without_gross_outliers(panel)
-    low, high = quantiles(thinned(filled, like=panel), [0.0005, 0.9995])
+    given, kept = thinned(panel), thinned(filled, like=panel)
+    low, high = quantiles(kept, [0.0005, 0.9995])
+    outlier_rate = (np.isfinite(given) & (given != kept)).mean(1) + 0.002
     mean = filled.mean((1, 2), where=live, dtype=np.float64)
     filled -= mean.astype(np.float32)[:, None, None]
     filled *= live
@@ -87,7 +89,7 @@ def _first_model(panel: Floats, live: Mask, striped: bool, impulses: Floats) -> 
     basis, eigenvalues = signal_subspace(filled, live, np.zeros(bands), 1 / noise)
     if striped:  # the gains make faint components too; those of the scene return once the stripes are gone
         basis, eigenvalues = basis[:, :_FIRST_RANK], eigenvalues[:_FIRST_RANK]
-    return Subspace(mean, noise, np.zeros(bands), basis, eigenvalues, span, np.full(bands, 0.01), impulses)
+    return Subspace(mean, noise, np.zeros(bands), basis, eigenvalues, span, outlier_rate, impulses)
 
 
 def _finest_detail(cube: Floats, live: Mask) -> Floats:
@@ -103,9 +105,7 @@ def _finest_detail(cube: Floats, live: Mask) -> Floats:
 def _plausible(noise: Floats, mean: Floats, span: Floats) -> Floats:
     """A band that repeats or interpolates others seems free of noise. Hold it near its neighbours' level."""
     absolute, relative = (median_filter(level, 9, mode="mirror") for level in (noise, noise / span))
-    floor = np.maximum(
-        0.25 * np.minimum(absolute, relative * span), _FINEST_NOISE * np.maximum(span, np.abs(mean) / 10)
-    )
+    floor = np.maximum(0.1 * np.minimum(absolute, relative * span), _FINEST_NOISE * np.maximum(span, np.abs(mean) / 10))
     return np.maximum(noise, floor)
 
 

@@ -9,6 +9,7 @@ from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._numerics.weighted_fit import MISSING
 
+REACH = np.float32(12)  # no residual counts for more deviations, so that a missed outlier cannot bend the model
 _LARGEST_RANK = 96
 _EDGE_MARGIN = 1.1
 _FREE_COMPONENTS, _COST_OF_A_COMPONENT = 24, 0.03
@@ -96,9 +97,11 @@ def with_measured_noise(model: Subspace, projection: Projection) -> Subspace:
     slope = (energy_by_signal - energy * signal) / spread
     error = 2 * energy**2 / (trusted * spread)
     slope = np.maximum(slope, 0) * np.maximum(1 - 9 * error / np.maximum(slope**2, 1e-30), 0)
+    # A band that steers its own fit shows only a part of an error in its noise, so it takes a longer step.
+    ratio = energy / freedom
     return replace(
         model,
-        noise=model.noise * np.sqrt(energy / freedom),
+        noise=model.noise * ratio ** (0.5 / np.where(ratio < 1, np.maximum(1 - model.leverage, 0.5), 1)),
         photon=model.noise * slope / freedom,
         outlier_rate=np.clip(1 - trusted / present, 0, 0.5),
     )
@@ -113,7 +116,7 @@ def _residual_sums(whitened: Floats, fit: Floats, doubt: Integers) -> Floats:
         present = trusted = signal = square = energy = mixed = 0.0
         for i in range(pixels):
             trust = 1 - min(d[i], MISSING - 1) / (MISSING - 1)
-            residual = trust * (w[i] - f[i]) * (w[i] - f[i])
+            residual = trust * min(abs(w[i] - f[i]), REACH) ** 2
             present += 1.0 if d[i] != MISSING else 0.0
             trusted += trust
             signal += trust * f[i]

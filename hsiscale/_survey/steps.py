@@ -15,6 +15,7 @@ from hsiscale._survey.stripes import stripe_direction
 from hsiscale._survey.texture import measure_texture
 
 FEWEST_PIXELS = 16
+_WILDEST = 1000  # in band ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,7 @@ def spectral_statistics(lanes: Sequence[LaneWindows], blank: Statistics, striped
     for image in (panel, fit.clean):
         image -= fit.low.astype(np.float32)[:, None, None]
         image /= span.astype(np.float32)[:, None, None]
+    np.clip(panel, -_WILDEST, _WILDEST, out=panel)
     edges = np.cumsum([lane.dead.shape[1] for lane in lanes])[:-1]
     noisy, clean = (np.split(image, edges, axis=2) for image in (panel, fit.clean))
     return replace(

@@ -64,7 +64,7 @@ class SubspaceTV(Model):
         live = doubt.min(0) < MISSING
         if not live.any():
             return Solution(np.broadcast_to(stats.mean[:, None, None], tile.data.shape))
-        fill_doubted(whitened, projection.fit, doubt)
+        fill_doubted(whitened, projection.fit, doubt, np.float32(np.inf))
 
         images = projection.images(model)
         variance, level = _noise_variances(projection, model)

@@ -1,0 +1,56 @@
+"""Small scenes of smooth spectra, mixed in patches, for the tests of the survey and the default method."""
+
+import numpy as np
+import xarray as xr
+from scipy.ndimage import gaussian_filter
+
+import hsiscale
+
+SIGMA = 0.02
+
+
+def smooth_spectra(count, bands, seed):
+    curves = gaussian_filter(np.random.default_rng(seed).standard_normal((count, bands + 40)), (0, 4))[:, 20:-20]
+    return 0.45 + 0.15 * curves / curves.std()
+
+
+def mixture(rows=64, columns=56, bands=60, seed=0):
+    fields = gaussian_filter(np.random.default_rng(seed).standard_normal((5, rows, columns)), (0, 3, 3))
+    shares = np.exp(2.5 * fields / fields.std())
+    return np.einsum("mb,myx->byx", smooth_spectra(5, bands, 0), shares / shares.sum(0)).astype("f4")
+
+
+def noisy(clean, sigma=SIGMA, seed=1):
+    return (clean + sigma * np.random.default_rng(seed).standard_normal(clean.shape)).astype("f4")
+
+
+def detector_flaws(shape, seed=2):
+    """A gain and an offset for every column of every band."""
+    random, size = np.random.default_rng(seed), (shape[0], 1, shape[2])
+    return 1 + 0.03 * random.standard_normal(size), 0.015 * random.standard_normal(size)
+
+
+def striped(cube):
+    gain, offset = detector_flaws(cube.shape)
+    return (cube * gain + offset).astype("f4")
+
+
+def labelled(cube, **coords):
+    return xr.DataArray(cube, dims=("band", "y", "x"), coords={name: ("band", v) for name, v in coords.items()})
+
+
+def surveyed(cube, **options):
+    return hsiscale.survey(labelled(cube), **options)
+
+
+def restored(cube, **options):
+    return hsiscale.restore(labelled(cube), **options).to_numpy()
+
+
+def rms(error):
+    return float(np.sqrt(np.nanmean(np.square(error, dtype="f8"))))
+
+
+def share_kept(change, spectrum):
+    """Of a spectrum that was added to some pixels; `change` is (band, pixel)."""
+    return float((spectrum @ change).mean() / (spectrum @ spectrum))
