@@ -20,9 +20,10 @@ from hsiscale._survey.sampling import LANE_PIXELS, PANEL_PIXELS, Lane, detector_
 from hsiscale._survey.statistics import Direction, Statistics, StripeChoice
 
 _CENSUS_BLOCK = (4 * CELL, 8 * CELL)
+_FAINTEST_STRIPES = 0.15  # in noise deviations
 _MOST_WAVES = 10
 _BLOCKS_PER_WAVE = 24
-_PANEL_COPIES, _LANE_COPIES = 6.5, 4.5
+_PANEL_COPIES, _LANE_COPIES = 6.6, 5.4
 
 
 def survey_bytes(shape: tuple[int, int, int], workers: int) -> int:
@@ -50,7 +51,11 @@ def run_survey(reader: WindowReader, good: Mask, wavelength: Floats | None, choi
         [stats] = _compute(reader, [(steps.spectral_statistics, view.panel(), stats, striped)])
         if striped:
             calls = [(steps.lane_detector, lane, stats) for lane in view.lanes(detector_lanes)]
-            stats = steps.with_detector(stats, _compute(reader, calls))
+            corrected = steps.with_detector(stats, _compute(reader, calls))
+            if choice != "auto" or (corrected.stripe_level > _FAINTEST_STRIPES * stats.noise).any():
+                stats = corrected
+            elif not (view.transposed and stats.dead.any()):  # it was an edge in the scene
+                stats = stats.without_stripes(census.columns.dead(varying)[active[varying]])
     voxels = int(np.prod(reader.shape))
     advance("survey", voxels, voxels)
     return stats

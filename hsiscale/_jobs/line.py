@@ -112,12 +112,12 @@ class LineJob:
                 write_report(self.cube, self.destination.place.address, self.report, overwrite=self.settings.overwrite)
 
     def survey(self) -> Statistics:
-        with self._within_plan():
+        with self._within_plan(self.plan.surveyors):
             return survey(self.cube, **self.checked.for_survey)
 
     @contextmanager
-    def _within_plan(self) -> Iterator[None]:
-        with dask.config.set({} if self.cluster else {"num_workers": self.plan.workers}), single_threaded():
+    def _within_plan(self, workers: int = 0) -> Iterator[None]:
+        with dask.config.set({} if self.cluster else {"num_workers": workers or self.plan.workers}), single_threaded():
             yield
 
     def _restore(self, work: Workspace) -> dict[str, Any]:
@@ -171,7 +171,7 @@ class LineJob:
         _, workers, limit = self.cluster.capacity() if self.cluster else (1, local_workers(), None)
         copies = (self.checked.working_set, self.destination.layers)
         wish = Plan((bands, rows, columns), tile, overlap, *copies, workers, tiles_in_flight(workers))
-        wish = replace(wish, surveys=not self.stats, reports=bool(self.report))
+        wish = replace(wish, surveyors=0 if self.stats else workers, reports=bool(self.report))
         wish = replace(wish, exports=self.destination.exported, cog=self.settings.cog)
         if not self.cluster:
             return fit_here(wish, budget, shrink_tile=shrink_tile)

@@ -15,8 +15,8 @@ _DOUBTED = 32
 
 def spare_coherent_outliers(whitened: Floats, fit: Floats, doubt: Integers, rate: Floats) -> None:
     """Clears their doubt in place. Arrays are (band, y, x)."""
-    by_accident = rate * bdtrc(np.arange(_NEIGHBOURS)[:, None], _NEIGHBOURS, np.maximum(rate, rate.mean()))
-    needed = 1 + (by_accident > _CHANCE).sum(0)
+    everywhere = np.full(len(rate), rate.mean())
+    needed = np.array([_needed(rate, _NEIGHBOURS, np.maximum(rate, everywhere)), _needed(rate, 2 * _REACH, everywhere)])
     places = np.empty(_doubted(doubt.ravel(), np.empty(0, np.intp)), np.intp)
     if len(places):
         _doubted(doubt.ravel(), places)
@@ -24,7 +24,12 @@ def spare_coherent_outliers(whitened: Floats, fit: Floats, doubt: Integers, rate
         side = np.zeros(np.add(doubt.shape, (2 * _REACH, 2, 2)), np.int8)
         sign = np.sign(whitened.ravel()[places] - fit.ravel()[places]).astype(np.int8)
         side[band + _REACH, y + 1, x + 1] = sign
-        doubt.ravel()[places[_in_company(side, band + _REACH, y + 1, x + 1, needed[band])]] = 0
+        doubt.ravel()[places[_in_company(side, band + _REACH, y + 1, x + 1, needed)]] = 0
+
+
+def _needed(rate: Floats, neighbours: int, their_rate: Floats) -> Integers:
+    """How many of so many neighbours must be outliers too, for chance to be ruled out."""
+    return 1 + (rate * bdtrc(np.arange(neighbours)[:, None], neighbours, their_rate) > _CHANCE).sum(0)
 
 
 @kernel
@@ -60,5 +65,6 @@ def _in_company(side: Integers, bands: Integers, ys: Integers, xs: Integers, nee
         for other in range(band - _REACH, band + _REACH + 1):
             spectral += side[other, y, x] != 0
         along_a_line = around == max(down, across)  # as a failing element leaves them
-        spared[i] = spectral + (0 if along_a_line else around) >= needed[i]
+        in_all, in_spectrum = needed[0, band - _REACH], needed[1, band - _REACH]
+        spared[i] = spectral >= in_spectrum or spectral + (0 if along_a_line else around) >= in_all
     return spared

@@ -35,7 +35,7 @@ class Plan:
     layers: float  # and once it is
     workers: int
     in_flight: int
-    surveys: bool = False
+    surveyors: int = 0  # how many of the workers take part in the survey, if there is one
     exports: bool = False
     cog: bool = False
     reports: bool = False
@@ -51,11 +51,15 @@ class Plan:
         exporting = min(3 * scene, _EXPORT_BYTES_PER_THREAD * min(self.workers, _EXPORT_THREADS))
         stages = (
             self._solving,
-            self.surveys * survey_bytes(self.shape, self.workers),
+            self.surveying,
             self.exports * exporting + self.cog * min(3 * scene, _COG_BYTES),
             self.reports * min(4 * scene, _REPORT_BYTES),
         )
         return int(_PROCESS_BYTES + max(stages))
+
+    @property
+    def surveying(self) -> int:
+        return survey_bytes(self.shape, self.surveyors) if self.surveyors else 0
 
     @property
     def _solving(self) -> float:
@@ -76,6 +80,8 @@ def tiles_in_flight(workers: int) -> int:
 
 def fit(wish: Plan, budget: int, whose: str, *, shrink_tile: bool, shed_workers: bool) -> Plan:
     """The first plan within the budget, giving up what costs least speed first."""
+    while shed_workers and wish.surveyors > 1 and _PROCESS_BYTES + wish.surveying > budget:
+        wish = replace(wish, surveyors=wish.surveyors - 1)
     plans = list(_concessions(wish, shrink_tile, shed_workers))
     for plan in plans:
         if plan.memory <= budget:

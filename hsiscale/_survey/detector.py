@@ -13,8 +13,11 @@ from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.subspace import Projection, Subspace, project
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
+from hsiscale._survey.stripes import scene_part
 
 _FIRST_ROWS = 80
+_WIDEST_GAINS = 0.1  # deviations of the priors; a flat column says nothing of its gain
+_WIDEST_LEVELS = 1e4
 _PRIOR_ROUNDS = 6
 _ROWS_PER_INDEPENDENT_STEP = 2.0
 
@@ -58,11 +61,11 @@ def refined(detector: Detector, model: Subspace, projection: Projection) -> Dete
     mean, noise, basis = model.mean[:, None], model.noise[:, None], model.basis
     slope = detector.gain - 1
     level = (detector.offset + slope * mean) / noise + slope * signal
-    slope, _ = _shrunk(slope + np.where(hidden, 0, slope_step) * detector.gain, 1 / (weight * spread))
+    slope, _ = _shrunk(slope + np.where(hidden, 0, slope_step) * detector.gain, 1 / (weight * spread), _WIDEST_GAINS**2)
     seen = level + level_step * detector.gain
     seen -= np.median(seen, axis=1, keepdims=True)
-    seen -= _scene_part(seen - basis @ (basis.T @ seen), level_error)
-    updated, freedom = _shrunk(seen, level_error)
+    seen -= scene_part(seen - basis @ (basis.T @ seen), np.median(level_error, axis=1, keepdims=True))
+    updated, freedom = _shrunk(seen, level_error, _WIDEST_LEVELS**2)
 
     so_far = basis.T @ level
     inside = _inside_subspace(projection.images(model), projection.lost, so_far, (basis**2).T @ freedom)
@@ -78,17 +81,18 @@ def _centred(errors: Floats, known: Mask) -> Floats:
     return known * (errors - np.clip((errors * known).sum(1, keepdims=True) / count, -chance, chance))
 
 
-def _shrunk(estimate: Floats, error: Floats) -> tuple[Floats, Floats]:
+def _shrunk(estimate: Floats, error: Floats, widest: float) -> tuple[Floats, Floats]:
     """The posterior mean when some share of each band's elements is off, normally distributed, and the rest is clean.
 
     Also the prior variance of each element, given whether it seems to be off.
     """
-    known = error < 1e6
+    known = error < widest
     count = np.maximum(known.sum(1, keepdims=True), 1)
     share = np.full((len(estimate), 1), 0.5)
     clear = np.maximum(estimate**2 - 2 * error, 0) * known
     variance = 2 * clear.sum(1, keepdims=True) / count + 1e-12
     for _ in range(_PRIOR_ROUNDS):
+        variance = np.minimum(variance, widest)
         kept = variance / (variance + error)
         evidence = 0.5 * (estimate**2 * kept / error - np.log1p(variance / error))
         off = known / (1 + (1 - share) / share * np.exp(-np.clip(evidence, -50, 50)))
@@ -96,19 +100,6 @@ def _shrunk(estimate: Floats, error: Floats) -> tuple[Floats, Floats]:
         share = np.clip(total / count, 1e-3, 0.99)
         variance = (off * kept * (kept * estimate**2 + error)).sum(1, keepdims=True) / total + 1e-12
     return off * kept * estimate, off * variance
-
-
-def _scene_part(levels: Floats, error: Floats) -> Floats:
-    """Patterns with a continuous spectrum that are narrow or smooth across the columns: roads and edges."""
-    scale = np.sqrt((levels**2).mean(1, keepdims=True) + 0.1 * np.median(error, axis=1, keepdims=True))
-    spectra, sizes, profiles = np.linalg.svd(levels / scale, full_matrices=False)
-    strong = sizes > 1.15 * (np.sqrt(len(levels)) + np.sqrt(levels.shape[1]))
-    narrow = (profiles**4).sum(1) * levels.shape[1] > 6  # the kurtosis; a Gaussian's is 3
-    smooth = (profiles[:, 1:] * profiles[:, :-1]).sum(1) > 0.4
-    spectra = scale * spectra
-    continuous = (spectra[1:] * spectra[:-1]).sum(0) > 0.3 * (spectra**2).sum(0)
-    scene = strong & continuous & (narrow | smooth)
-    return (spectra[:, scene] * sizes[scene]) @ profiles[scene]
 
 
 def _inside_subspace(coefficients: Floats, lost: Floats, corrected: Floats, prior: Floats) -> Floats:

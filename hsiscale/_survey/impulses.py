@@ -71,6 +71,9 @@ def _keep_plausible(cube: Floats, predicted: Floats, limits: Floats) -> None:
             line, guess, out = cube[band, y], predicted[band, y], miss[y + 1, 1:]
             for x in range(columns):
                 out[x] = np.float32(0) if np.isnan(line[x]) else line[x] - guess[x]
+            miss[y + 1, 0], miss[y + 1, columns + 1] = out[min(1, columns - 1)], out[max(columns - 2, 0)]
+        for x in range(columns + 2):
+            miss[0, x], miss[rows + 1, x] = miss[min(2, rows), x], miss[max(rows - 1, 1), x]
         for y in range(rows):
             line, guess = cube[band, y], predicted[band, y]
             above, left, here, right, below = (

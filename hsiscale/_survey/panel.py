@@ -10,13 +10,19 @@ from hsiscale._numerics.subspace import Subspace, fill_doubted
 from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey.detector import Detector, refined
 from hsiscale._survey.impulses import impulse_values, quantiles, thinned, without_gross_outliers
-from hsiscale._survey.spectral import REACH, covariance, regression_filter, signal_subspace, with_measured_noise
-from hsiscale._survey.stripes import without_line_means
+from hsiscale._survey.spectral import (
+    FINEST_NOISE,
+    REACH,
+    covariance,
+    regression_filter,
+    signal_subspace,
+    with_measured_noise,
+)
+from hsiscale._survey.stripes import scene_part, take_line_means
 
 _MOST_ROUNDS = 8
 _FEWEST_ROUNDS = 3
 _FIRST_RANK = 16
-_FINEST_NOISE = 3e-5  # of a band's range: float32 resolves no less
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,14 +86,19 @@ def _first_model(panel: Floats, live: Mask, striped: bool, impulses: Floats) -> 
     mean = filled.mean((1, 2), where=live, dtype=np.float64)
     filled -= mean.astype(np.float32)[:, None, None]
     filled *= live
-    if striped:  # or the subspace would take the stripes for spectra
-        without_line_means(filled, live[None], 1)
+    levels = take_line_means(filled, live[None], 1) if striped else None  # or stripes would pass for spectra
     texture = _finest_detail(filled, live) if bands < 16 else filled.reshape(bands, -1)
     _, noise = regression_filter(covariance(texture, count), count)
     span = np.maximum(high - low, noise)
     noise = _plausible(noise, mean, span)
     basis, eigenvalues = signal_subspace(filled, live, np.zeros(bands), 1 / noise)
-    if striped:  # the gains make faint components too; those of the scene return once the stripes are gone
+    if levels is not None:
+        levels, leading = levels / noise[:, None], basis[:, :_FIRST_RANK]
+        roads = scene_part(levels - leading @ (leading.T @ levels), 1 / panel.shape[1])
+        if roads.any():
+            np.add(filled, (noise[:, None] * roads).astype(np.float32)[:, None], out=filled, where=live)
+            basis, eigenvalues = signal_subspace(filled, live, np.zeros(bands), 1 / noise)
+        # The gains make faint components too; those of the scene return once the stripes are gone.
         basis, eigenvalues = basis[:, :_FIRST_RANK], eigenvalues[:_FIRST_RANK]
     return Subspace(mean, noise, np.zeros(bands), basis, eigenvalues, span, outlier_rate, impulses)
 
@@ -105,7 +116,7 @@ def _finest_detail(cube: Floats, live: Mask) -> Floats:
 def _plausible(noise: Floats, mean: Floats, span: Floats) -> Floats:
     """A band that repeats or interpolates others seems free of noise. Hold it near its neighbours' level."""
     absolute, relative = (median_filter(level, 9, mode="mirror") for level in (noise, noise / span))
-    floor = np.maximum(0.1 * np.minimum(absolute, relative * span), _FINEST_NOISE * np.maximum(span, np.abs(mean) / 10))
+    floor = np.maximum(0.1 * np.minimum(absolute, relative * span), FINEST_NOISE * np.maximum(span, np.abs(mean) / 10))
     return np.maximum(noise, floor)
 
 

@@ -9,6 +9,7 @@ from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._numerics.weighted_fit import MISSING
 
+FINEST_NOISE = 3e-5  # of a band's range: float32 resolves no less
 REACH = np.float32(12)  # no residual counts for more deviations, so that a missed outlier cannot bend the model
 _LARGEST_RANK = 96
 _EDGE_MARGIN = 1.1

@@ -1,6 +1,6 @@
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
@@ -52,6 +52,11 @@ class Statistics:
     def element_axis(self) -> int:
         """The axis of a (band, y, x) cube that counts detector elements."""
         return 1 if self.stripes == "rows" else 2
+
+    def without_stripes(self, dead: Mask) -> Self:
+        """For a detector whose only flaws are these dead elements, (active, column)."""
+        gain, offset = np.ones(dead.shape, np.float32), np.zeros(dead.shape, np.float32)
+        return replace(self, stripes="none", gain=gain, offset=offset, dead=dead)
 
     def summary(self) -> dict[str, str]:
         bands, rows, columns = self.shape

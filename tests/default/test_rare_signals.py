@@ -27,7 +27,9 @@ def test_a_faint_plume_survives(seen_by_survey):
     assert share_kept(change_from(gas, PLUME, cube, stats=stats), gas) > 0.8
 
 
-@pytest.mark.parametrize("spectrum", [np.sin(0.5 * BAND), GAS], ids=["broad", "narrow"])
+@pytest.mark.parametrize(
+    "spectrum", [np.sin(0.5 * BAND), np.exp(-0.5 * ((BAND - 42) / 1.5) ** 2)], ids=["broad", "narrow"]
+)
 @pytest.mark.parametrize("count", [1, 12])
 def test_single_foreign_pixels_survive(spectrum, count):
     paint, where = sized(spectrum, 25), np.s_[:, 5 + 6 * np.arange(count), 3 + 5 * np.arange(count)]
@@ -44,6 +46,13 @@ def test_a_patch_that_glows_in_one_band_is_not_a_run_of_impulses():
 def test_a_protected_plume_passes_whole(deviations, flaws):
     gas = sized(GAS, deviations)
     assert share_kept(change_from(gas, PLUME, flaws(noisy(CLEAN)), protect=GAS), gas) > 0.97
+
+
+@pytest.mark.parametrize("sigma", [1e-3, SIGMA])
+def test_two_plain_fields_side_by_side_keep_their_edge(sigma):
+    clean = np.broadcast_to(smooth_spectra(2, 60, 1).T[:, None, np.arange(56) // 28], (60, 64, 56))
+    assert surveyed(noisy(clean, sigma)).stripes == "none"
+    assert rms(restored(striped(noisy(clean, sigma))) - clean) < 0.25 * SIGMA
 
 
 def test_protection_costs_only_the_noise_along_its_spectra():

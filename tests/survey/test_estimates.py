@@ -108,7 +108,9 @@ def test_chunks_do_not_change_a_sampled_survey():
 def test_a_repeated_band_does_not_seem_free_of_noise():
     cube = noisy(mixture())
     cube[20], cube[40] = cube[21], (cube[39] + cube[41]) / 2
-    assert surveyed(cube).noise.min() > 0.08 * SIGMA
+    noise = surveyed(cube).noise
+    assert noise.min() > 0.05 * SIGMA
+    np.testing.assert_allclose(np.delete(noise, [20, 21, 39, 40, 41]), SIGMA, rtol=0.06)
 
 
 def test_a_flat_scene_has_no_dead_elements():
