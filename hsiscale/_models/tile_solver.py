@@ -75,14 +75,14 @@ class TileSolver:
         by_element(seen, axis)[dead] = np.nan
         solution = self.model.solve(Tile(seen, row, column), self.stats)
 
-        solved = np.require(solution.data, np.float32, "CW")
+        solved = np.require(solution.data, np.float32, ["C", "W"])
         flags = np.zeros(seen.shape, np.uint8) if solution.flags is None else solution.flags
         noise = self.stats.noise.astype(np.float32)
         removed, replaced = account(data, bands, seen, solved, live, noise, flags, int(Flag.FILLED))
         marks = by_element(flags, axis)
         marks[dead] = np.where(marks[dead] != 0, np.uint8(Flag.DEAD), 0)
-        if dead.all(0).any():
-            _bridge(by_element(solved, axis), marks, live if axis == 1 else live.T, dead.all(0))
+        if (lost := np.asarray(dead.all(0))).any():
+            _bridge(by_element(solved, axis), marks, live if axis == 1 else live.T, lost)
             replaced = np.count_nonzero(flags, 0).astype(np.uint16)
         if len(bands) < len(data):
             cube = data.copy()
@@ -105,7 +105,7 @@ def _bridge(cube: Floats, flags: Integers, live: Mask, lost: Mask) -> None:
     """Elements that are dead in every band have no spectrum to solve from: interpolate across them."""
     working = np.flatnonzero(~lost)
     for element in np.flatnonzero(lost) if len(working) else ():
-        after = np.searchsorted(working, element)
+        after = int(np.searchsorted(working, element))
         left, right = working[max(after - 1, 0)], working[min(after, len(working) - 1)]
         share = (element - left) / (right - left) if right > left else 0.0
         where = live[left] & live[right] & np.isfinite(cube[:, element]).any(0)
@@ -118,5 +118,5 @@ def plain(value: Any) -> Any:
     if isinstance(value, Spectra):
         return {"values": plain(value.values), "wavelength": plain(value.wavelength)}
     if isinstance(value, np.ndarray | np.generic):
-        return np.where(np.isfinite(value), value, None).tolist()
+        return np.ma.masked_invalid(value).tolist()
     return value

@@ -39,7 +39,7 @@ def _doubted(doubt: Integers, places: Integers) -> int:
     for start in range(0, len(doubt), 256):
         part, found = doubt[start : start + 256], 0
         for i in range(len(part)):
-            found += np.uint8(part[i] + 1) > _DOUBTED
+            found += int(np.uint8(part[i] + 1) > _DOUBTED)
         if found and len(places):
             for i in range(len(part)):
                 if _DOUBTED <= part[i] < MISSING:

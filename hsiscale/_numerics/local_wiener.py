@@ -6,7 +6,7 @@ The prior's mean m is that of the pilot's eight neighbours, and its covariance C
 
 import numpy as np
 
-from hsiscale._arrays import Floats
+from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
 
 _GROUP = 32  # images filtered together; the cost per image grows with its square
@@ -43,7 +43,7 @@ def _detail(padded: Floats, detail: Floats) -> None:
 
 @kernel
 def _whiten_innovation(
-    innovation: Floats, detail: Floats, variance: Floats, group: Floats, down: Floats, across: Floats
+    innovation: Floats, detail: Floats, variance: Floats, group: Integers, down: Floats, across: Floats
 ) -> None:
     """Apply (C + N)^-1 in place. Loops run along the row, so that each vector lane factors another pixel's matrix.
 
@@ -102,7 +102,7 @@ def _eliminate(factor: Floats, k: int) -> None:
 
 
 @kernel
-def _substitute(factor: Floats, values: Floats, group: Floats, y: int) -> None:
+def _substitute(factor: Floats, values: Floats, group: Integers, y: int) -> None:
     count, columns = len(group), factor.shape[1]
     for step in range(2 * count):
         forward = step < count

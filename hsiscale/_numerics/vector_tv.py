@@ -44,7 +44,9 @@ def _quadratic_start(target: Floats, trust: Floats) -> Floats:
 
 
 @kernel
-def _iterate(x: Floats, target: Floats, trust: Floats, down: Floats, across: Floats, weight: float, steps: int) -> None:
+def _iterate(
+    x: Floats, target: Floats, trust: Floats, down: Floats, across: Floats, weight: np.float32, steps: int
+) -> None:
     """x has a border of one pixel; `down`, `across` and `kept` have a leading row and column of zeros.
 
     Each iteration follows a few rows behind the one before, while those rows are still in the cache. No loop touches
@@ -63,7 +65,9 @@ def _iterate(x: Floats, target: Floats, trust: Floats, down: Floats, across: Flo
 
 
 @kernel
-def _shrink_row(x: Floats, down: Floats, across: Floats, kept: Floats, weight: float, y: int, scratch: Floats) -> None:
+def _shrink_row(
+    x: Floats, down: Floats, across: Floats, kept: Floats, weight: np.float32, y: int, scratch: Floats
+) -> None:
     count, columns, one = len(x), x.shape[2] - 2, np.float32(1)
     gradient, length, c = scratch[0], scratch[1], kept[y]
     for i in range(columns):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from hsiscale._arrays import Floats, Mask
-from hsiscale._numerics.subspace import Subspace, fill_doubted
+from hsiscale._numerics.subspace import Projection, Subspace, fill_doubted
 from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey.detector import Detector, refined
 from hsiscale._survey.impulses import impulse_values, quantiles, thinned, without_gross_outliers
@@ -21,7 +21,8 @@ from hsiscale._survey.spectral import (
 from hsiscale._survey.stripes import scene_part, take_line_means
 
 _MOST_ROUNDS = 8
-_FEWEST_ROUNDS = 3
+_FEWEST_ROUNDS = 2
+_SETTLED = 0.015  # the mean relative change of the noise in a round
 _FIRST_RANK = 16
 
 
@@ -37,37 +38,21 @@ class PanelFit:
 
 def fit_panel(panel: Floats, striped: bool) -> PanelFit:
     """Alternates between the model and the robust fit to it. The rank grows as the noise estimate falls."""
-    bands, _, columns = panel.shape
-    known = np.isfinite(panel)
-    live = known.any(0)
+    live = np.asarray(np.isfinite(panel).any(0))
     impulses = impulse_values(panel)
     is_impulse = (panel == impulses[:, :1, None]) | (panel == impulses[:, 1:, None])
-    impulse_rate = is_impulse.sum((1, 2)) / known.sum((1, 2))
+    impulse_rate = is_impulse.sum((1, 2)) / np.isfinite(panel).sum((1, 2))
     model = _first_model(np.where(is_impulse, np.float32(np.nan), panel), live, striped, impulses)
-    del is_impulse, known
 
-    detector = Detector.flawless(bands, columns)
+    detector = Detector.flawless(len(panel), panel.shape[2])
     for finished in range(1, _MOST_ROUNDS + 1):
-        projection = detector.project(panel, model)
         if striped:
-            detector = refined(detector, model, projection)
-            del projection
-            projection = detector.project(panel, model)
-        measured = with_measured_noise(model, projection)
-        measured = replace(measured, noise=_plausible(measured.noise, model.mean, model.span))
-        settled = np.mean(np.abs(np.log(measured.noise / model.noise))) < 0.015
-        if finished == _MOST_ROUNDS or (settled and finished >= _FEWEST_ROUNDS):
+            detector = refined(detector, model, detector.project(panel, model))
+        earlier, model = model, _refitted(model, detector.project(panel, model), live)
+        if finished >= _FEWEST_ROUNDS and np.mean(np.abs(np.log(model.noise / earlier.noise))) < _SETTLED:
             break
-        filled = projection.whitened
-        fill_doubted(filled, projection.fit, projection.doubt, REACH)
-        unseen = (projection.doubt.sum((1, 2)) / MISSING - (~live).sum()) / live.sum()
-        del projection
-        shift = (filled.sum((1, 2), dtype=np.float64) / live.sum()).astype(np.float32)
-        np.subtract(filled, shift[:, None, None], out=filled, where=live)
-        basis, eigenvalues = signal_subspace(filled, live, unseen, model.noise / measured.noise)
-        del filled
-        model = replace(measured, mean=model.mean + shift * model.noise, basis=basis, eigenvalues=eigenvalues)
 
+    projection = detector.project(panel, model)
     clean = projection.fit
     clean *= model.noise.astype(np.float32)[:, None, None]
     clean += model.mean.astype(np.float32)[:, None, None]
@@ -75,6 +60,18 @@ def fit_panel(panel: Floats, striped: bool) -> PanelFit:
     low, high = quantiles(thinned(clean), [0.0005, 0.9995])
     roughness = _roughness(projection.images(model), live)
     return PanelFit(model, low, np.maximum(high, low + model.noise), impulse_rate, roughness, clean)
+
+
+def _refitted(model: Subspace, projection: Projection, live: Mask) -> Subspace:
+    measured = with_measured_noise(model, projection)
+    noise = _plausible(measured.noise, model.mean, model.span)
+    filled, count = projection.whitened, live.sum()
+    fill_doubted(filled, projection.fit, projection.doubt, REACH)
+    unseen = (projection.doubt.sum((1, 2)) / MISSING - (~live).sum()) / count
+    shift = (filled.sum((1, 2), dtype=np.float64) / count).astype(np.float32)
+    np.subtract(filled, shift[:, None, None], out=filled, where=live)
+    basis, eigenvalues = signal_subspace(filled, live, unseen, model.noise / noise)
+    return replace(measured, mean=model.mean + shift * model.noise, noise=noise, basis=basis, eigenvalues=eigenvalues)
 
 
 def _first_model(panel: Floats, live: Mask, striped: bool, impulses: Floats) -> Subspace:
@@ -104,7 +101,7 @@ def _first_model(panel: Floats, live: Mask, striped: bool, impulses: Floats) -> 
 
 
 def _finest_detail(cube: Floats, live: Mask) -> Floats:
-    """Differences with the noise of single pixels and little of the scene, for when too few bands predict each other."""
+    """Differences that hold a pixel's noise and little of the scene, for when too few bands predict each other."""
     detail, valid = cube, live
     for axis in (1, 2):
         if cube.shape[axis] > 1:

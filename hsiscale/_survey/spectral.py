@@ -89,7 +89,9 @@ def _pooled(cube: Floats) -> Floats:
 def with_measured_noise(model: Subspace, projection: Projection) -> Subspace:
     """The model with the noise, its dependence on signal and the outlier rates that the residuals show."""
     flat = (len(model.mean), -1)
-    sums = _residual_sums(*(a.reshape(flat) for a in (projection.whitened, projection.fit, projection.doubt)))
+    sums = _residual_sums(
+        projection.whitened.reshape(flat), projection.fit.reshape(flat), projection.doubt.reshape(flat)
+    )
     present, trusted = np.maximum(sums[0], 1), np.maximum(sums[1], 1e-9)
     signal, signal_square, energy, energy_by_signal = sums[2:] / trusted
     # The basis was fitted to these same pixels.
@@ -117,7 +119,7 @@ def _residual_sums(whitened: Floats, fit: Floats, doubt: Integers) -> Floats:
         present = trusted = signal = square = energy = mixed = 0.0
         for i in range(pixels):
             trust = 1 - min(d[i], MISSING - 1) / (MISSING - 1)
-            residual = trust * min(abs(w[i] - f[i]), REACH) ** 2
+            residual = trust * float(min(abs(w[i] - f[i]), REACH)) ** 2
             present += 1.0 if d[i] != MISSING else 0.0
             trusted += trust
             signal += trust * f[i]

@@ -47,7 +47,7 @@ def stripe_direction(panel: Floats) -> Direction:
     if min(rows, columns) < _SHORTEST_LINE:
         return "none"
     known = np.isfinite(panel)
-    live = known.any(0, keepdims=True)
+    live = np.asarray(known.any(0, keepdims=True))
     filled = without_gross_outliers(panel)
     cut = np.subtract(panel, filled, out=np.zeros_like(filled), where=known)
     side = (cut > 0).view(np.int8) - (cut < 0).view(np.int8)

@@ -38,15 +38,16 @@ def _with_patches(smoothed: Floats, images: Floats, variance: Floats) -> Floats:
     taps = np.exp(-0.5 * (np.arange(-_PATCH_REACH, _PATCH_REACH + 1) / _PATCH_SPREAD) ** 2)
     taps /= taps.sum()
     border = ((0, 0), (_PATCH_REACH, _PATCH_REACH), (_PATCH_REACH, _PATCH_REACH))
-    padded = [np.pad(stack, border, "reflect") for stack in (images, smoothed)]
-    _restore_means(
-        smoothed, *padded, variance, taps.astype(np.float32), np.float32(_PATCH_DEVIATIONS * taps @ taps) ** 2
-    )
+    given, kept = (np.pad(stack, border, "reflect") for stack in (images, smoothed))
+    limit = np.float32(_PATCH_DEVIATIONS * taps @ taps) ** 2
+    _restore_means(smoothed, given, kept, variance, taps.astype(np.float32), limit)
     return smoothed
 
 
 @kernel
-def _restore_means(out: Floats, images: Floats, smoothed: Floats, variance: Floats, taps: Floats, limit: float) -> None:
+def _restore_means(
+    out: Floats, images: Floats, smoothed: Floats, variance: Floats, taps: Floats, limit: np.float32
+) -> None:
     count, rows, columns = out.shape
     strip = np.empty(images.shape[2], np.float32)
     given, kept = np.empty(columns, np.float32), np.empty(columns, np.float32)
