@@ -31,6 +31,11 @@ def live_pixels(cube: Floats, bands: Integers) -> Mask:
                 low[x] = line[x] if valid & (line[x] < low[x]) else low[x]
                 high[x] = line[x] if valid & (line[x] > high[x]) else high[x]
                 count[x] += valid
+            undecided = 0
+            for x in range(columns):
+                undecided += not high[x] > low[x]
+            if undecided == 0:
+                break
         for x in range(columns):
             live[y, x] = high[x] > low[x] or 0 < count[x] < _FEWEST_BANDS_FOR_BLANK
     return live

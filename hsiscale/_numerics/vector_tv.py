@@ -14,13 +14,13 @@ so v and c hold all of d and u. Boundaries reflect.
 """
 
 import numpy as np
-from scipy.fft import dctn, idctn
 
 from hsiscale._arrays import Floats
 from hsiscale._numerics.compiled import kernel
 
 WEIGHT = 1.0
 _LAG = 3
+_START = np.float32(2)  # two passes smooth more than one solve in both axes
 
 
 def vector_tv(images: Floats, variance: Floats, roughness: Floats, iterations: int) -> Floats:
@@ -36,11 +36,30 @@ def vector_tv(images: Floats, variance: Floats, roughness: Floats, iterations: i
 
 
 def _quadratic_start(target: Floats, trust: Floats) -> Floats:
-    """The first x-step, solved exactly: sweeps alone would take long to smooth the weak images."""
-    down, across = (2 - 2 * np.cos(np.pi * np.arange(n, dtype=np.float32) / n) for n in target.shape[1:])
-    spectrum = dctn(target, axes=(1, 2))
-    spectrum /= 1 + (down[:, None] + across) / trust[:, None, None]
-    return idctn(spectrum, axes=(1, 2), overwrite_x=True)
+    """Close to the first x-step, one axis after the other: sweeps alone would take long to smooth the weak images."""
+    for _ in range(2):
+        target = target.swapaxes(1, 2).copy()
+        _smooth_down(target, _START * trust)
+    return target
+
+
+@kernel
+def _smooth_down(images: Floats, trust: Floats) -> None:
+    """Solves the tridiagonal (trust + grad' grad) x = trust f along the rows' axis, in place."""
+    count, rows, columns = images.shape
+    inverse = np.empty(rows, np.float32)
+    for k in range(count):
+        t, excess = trust[k], 0.0  # by which a pivot exceeds its link to the next row
+        for y in range(rows):
+            excess = t + excess / (1 + excess)
+            inverse[y] = 1 / (excess + (y < rows - 1))
+            line, before, carried = images[k, y], images[k, max(y - 1, 0)], np.float32(y > 0)
+            for x in range(columns):
+                line[x] = (t * line[x] + carried * before[x]) * inverse[y]
+        for y in range(rows - 2, -1, -1):
+            line, after, share = images[k, y], images[k, y + 1], inverse[y]
+            for x in range(columns):
+                line[x] += share * after[x]
 
 
 @kernel

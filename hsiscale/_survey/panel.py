@@ -93,6 +93,7 @@ def _first_model(panel: Floats, live: Mask, striped: bool, impulses: Floats) -> 
         levels, leading = levels / noise[:, None], basis[:, :_FIRST_RANK]
         roads = scene_part(levels - leading @ (leading.T @ levels), 1 / panel.shape[1])
         if roads.any():
+            roads = levels @ np.linalg.pinv(roads, 1e-6) @ roads  # the same columns, with their whole spectra
             np.add(filled, (noise[:, None] * roads).astype(np.float32)[:, None], out=filled, where=live)
             basis, eigenvalues = signal_subspace(filled, live, np.zeros(bands), 1 / noise)
         # The gains make faint components too; those of the scene return once the stripes are gone.

@@ -19,7 +19,7 @@ from hsiscale._survey.statistics import Statistics
 @dataclass(frozen=True)
 class SubspaceTV(Model):
     strength: float = 1.0
-    iterations: int = 12
+    iterations: int = 8
     noise: Spectra | None = None
     protect: Spectra | None = None
 

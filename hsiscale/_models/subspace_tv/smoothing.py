@@ -9,6 +9,7 @@ from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.local_wiener import local_wiener
 from hsiscale._numerics.vector_tv import vector_tv
 
+_VECTOR = 16
 _NO_DATA = 1e4  # the noise variance that stands for a missing pixel
 _ROUGHNESS_POWER = 0.8  # below 1, since a faint image's gradients are sparser than its RMS suggests
 _PILOT_NOISE = np.float32(1.3)  # the pilot keeps some noise, which would pass for signal
@@ -20,9 +21,12 @@ def smoothed_images(images: Floats, variance: Floats, roughness: Floats, live: M
         rows, columns = distance_transform_edt(~live, return_distances=False, return_indices=True)
         images = np.ascontiguousarray(images[:, rows, columns])
         variance = np.where(live, variance, np.float32(_NO_DATA))
+    width = images.shape[2]
+    margin = ((0, 0), (0, 0), (0, -width % _VECTOR))  # so that loops along a row leave no remainder
+    images, variance = np.pad(images, margin, "symmetric"), np.pad(variance, margin, "symmetric")
     pilot = _with_patches(vector_tv(images, variance, roughness**_ROUGHNESS_POWER, iterations), images, variance)
     smoothed = _with_patches(local_wiener(images, pilot, _PILOT_NOISE * variance), images, variance)
-    return _with_lone_pixels(smoothed, images, variance)
+    return _with_lone_pixels(smoothed, images, variance)[:, :, :width]
 
 
 def _with_lone_pixels(smoothed: Floats, images: Floats, variance: Floats) -> Floats:
