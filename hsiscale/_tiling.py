@@ -8,6 +8,7 @@ three earlier ones, and in a sweep over the scene only seams wait.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from numbers import Integral
 from typing import Any, Self
 
@@ -57,6 +58,10 @@ class Axis:
     def chunk(self, number: int) -> slice:
         return slice(number * self.step, min((number + 1) * self.step, self.length))
 
+    @property
+    def chunks(self) -> list[slice]:
+        return [self.chunk(number) for number in range(self.count)]
+
     def seam(self, number: int) -> slice:
         """What a tile contributes to the next chunk."""
         start = self.chunk(number).stop
@@ -94,9 +99,8 @@ class Tiling:
         short, long = sorted((self.rows.count, self.columns.count))
         across = Axis.even(short, PANEL_SIDE, 0)
         along = Axis.even(long, PANEL_CHUNKS // across.step, 0)
-        for stretch in map(along.chunk, range(along.count)):
-            for strip in map(across.chunk, range(across.count)):
-                yield [(a, b) if upright else (b, a) for a in range(long)[stretch] for b in range(short)[strip]]
+        for stretch, strip in product(along.chunks, across.chunks):
+            yield [(a, b) if upright else (b, a) for a in range(long)[stretch] for b in range(short)[strip]]
 
 
 def choose_sizes(tile: int | None, overlap: int | None, usual_overlap: int, bytes_per_pixel: float) -> tuple[int, int]:
@@ -150,7 +154,7 @@ def _fade_in(later: NDArray[Any], earlier: NDArray[Any], axis: int) -> None:
     if axis == -2:
         weight = weight[:, None]
     if later.dtype.kind == "f":
-        change = shared - earlier
+        change = np.subtract(shared, earlier, out=np.zeros_like(earlier), where=shared != earlier)  # inf - inf is NaN
         change *= weight
         np.add(earlier, change, out=shared)
     else:  # counts and flags cannot be mixed

@@ -15,13 +15,16 @@ Step = dict[Any, GraphNode]
 
 
 def steps_toward(outputs: Sequence[Any], graph: Mapping[Any, GraphNode]) -> dict[Any, Step]:
-    """For each output in turn, the nodes that it needs and no earlier output did, itself included."""
+    """For each output in turn, the nodes that it needs and no earlier output did, itself included.
+
+    What is not in the graph is on a cluster already, as the chunks of a persisted array are.
+    """
     steps: dict[Any, Step] = {output: {} for output in outputs}
     seen = set()
     for output, step in steps.items():
         wanted = [output]
         while wanted:
-            if (key := wanted.pop()) not in seen:
+            if (key := wanted.pop()) not in seen and key in graph:
                 seen.add(key)
                 step[key] = graph[key]
                 wanted.extend(step[key].dependencies)

@@ -2,8 +2,9 @@
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -36,3 +37,9 @@ class _Limit:
 
 
 single_threaded = _Limit().held
+
+
+def call_single_threaded(function: Callable[..., Any], *arguments: Any) -> Any:
+    """For tasks. A closure over `single_threaded` holds a lock, so it cannot be sent to a cluster."""
+    with single_threaded():
+        return function(*arguments)

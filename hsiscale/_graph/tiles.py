@@ -60,10 +60,8 @@ class TileGraph(Mapping[Any, GraphNode]):
 
     def array(self) -> da.Array:
         """For a job that delivers float32 blocks of full depth."""
-        spatial = [
-            tuple(part.stop - part.start for part in map(axis.chunk, range(axis.count)))
-            for axis in (self.job.tiling.rows, self.job.tiling.columns)
-        ]
+        axes = self.job.tiling.rows, self.job.tiling.columns
+        spatial = [tuple(part.stop - part.start for part in axis.chunks) for axis in axes]
         graph = self.reader.graph_with(self.name, _TileLayer(self))
         return da.Array(graph, self.name, ((self.reader.shape[0],), *spatial), meta=np.empty((0, 0, 0), np.float32))
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import product
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -37,7 +38,8 @@ class WindowReader:
         """Everything that the nodes from `source` refer to."""
         if self._source is not None:
             return {self._key: DataNode(self._key, self._source)}
-        return dict(da.optimize(self._array.dask, self._array.__dask_keys__()))
+        with dask.config.set({"optimization.fuse.active": None}):  # switched off, it leaves tasks as plain tuples
+            return dict(da.optimize(self._array.dask, self._array.__dask_keys__()))
 
     def source(self, rows: slice, columns: slice) -> Task | TaskRef:
         """An argument for a task, which arrives as a Source that can give this window."""

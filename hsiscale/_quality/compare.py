@@ -8,11 +8,11 @@ import numpy as np
 from hsiscale._arrays import Floats, Mask
 from hsiscale._cube.canonical import good_bands
 from hsiscale._errors import HsiscaleError, HsiscaleWarning
+from hsiscale._graph.batches import cover, map_windows
 from hsiscale._graph.windows import WindowReader
 from hsiscale._quality.levels import measure_levels
 from hsiscale._quality.metrics import SSIM_RADIUS, Scores, Sums, window_sums
 from hsiscale._quality.pairs import CubeOrPath, as_cube, check_pair
-from hsiscale._quality.sweep import cover, sweep
 from hsiscale._tiling import within
 
 
@@ -38,7 +38,7 @@ def compare(reference: CubeOrPath, estimate: CubeOrPath, *, peak: float | None =
         inner = np.outer(_inner(rows)[core[0]], _inner(columns)[core[1]])
         return window_sums(truth, guess, peaks, (within(core[0], window[0]), within(core[1], window[1])), inner)
 
-    sums = reduce(add, sweep("comparing", score, readers, windows))
+    sums = reduce(add, map_windows("comparing", score, readers, windows))
     if not sums.count.any():
         raise HsiscaleError("the cubes share no valid sample in a band that varies; check their nodata and bad bands")
     if lost := int(sums.lost.sum()):

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from hsiscale._arrays import Floats, Integers
+from hsiscale._graph.batches import cover, map_windows
 from hsiscale._graph.windows import WindowReader
-from hsiscale._quality.sweep import cover, sweep
 
 
 @dataclass(frozen=True)
@@ -45,4 +45,4 @@ class Levels:
 
 
 def measure_levels(reader: WindowReader) -> Levels:
-    return reduce(add, sweep("measuring bands", lambda _, data: Levels.of(data), [reader], cover(reader.shape)))
+    return reduce(add, map_windows("measuring bands", lambda _, data: Levels.of(data), [reader], cover(reader.shape)))

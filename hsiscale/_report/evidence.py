@@ -10,8 +10,8 @@ from scipy.ndimage import uniform_filter
 from hsiscale._arrays import Floats, Mask
 from hsiscale._cube.canonical import good_bands
 from hsiscale._errors import HsiscaleError
+from hsiscale._graph.batches import map_windows
 from hsiscale._graph.windows import WindowReader
-from hsiscale._quality.sweep import sweep
 from hsiscale._report.bands import Spectrum, View, colour_view, noisiest_views, only_bands
 from hsiscale._report.overview import Overview, scan
 from hsiscale._report.records import Records
@@ -129,7 +129,7 @@ class Evidence:
         return [WindowReader(only_bands(cube, bands)) for cube in (self.before, self.after)]
 
     def _parts(self, places: dict[str, Window], readers: list[WindowReader]) -> list[Part]:
-        data = sweep("reading details", lambda _, *cubes: cubes, readers, list(places.values()))
+        data = map_windows("reading details", lambda _, *cubes: cubes, readers, list(places.values()))
         return [Part(title, window, *cubes) for cubes, (title, window) in zip(data, places.items(), strict=True)]
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hsiscale._arrays import Floats
+from hsiscale._graph.batches import cover, map_windows
 from hsiscale._graph.windows import WindowReader
-from hsiscale._quality.sweep import cover, sweep
 from hsiscale._report.sample import ratio
 from hsiscale._tiling import Window
 
@@ -70,7 +70,7 @@ def scan(readers: Sequence[WindowReader], noise: Floats, shown: Sequence[int]) -
         return terms, _peaks(change, core)
 
     peaks: list[Peak] = []
-    for terms, found in sweep("drawing", look, readers, windows):
+    for terms, found in map_windows("drawing", look, readers, windows):
         peaks += found
         for name, part, total, count in terms:
             sums[name][0][part] += total

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._graph.batches import cover, map_windows
 from hsiscale._graph.windows import WindowReader
-from hsiscale._quality.sweep import cover, sweep
 from hsiscale._tiling import Window
 
 _VOXELS = 96e6
@@ -95,7 +95,7 @@ def take_sample(before: WindowReader, after: WindowReader) -> Sample:
         def look(number: int, earlier: Floats, later: Floats, windows: list[Window] = windows) -> _Part:
             return _look(earlier, later, windows[number], squares)
 
-        for (down, across), part in zip(windows, sweep("sampling", look, [before, after], windows), strict=True):
+        for (down, across), part in zip(windows, map_windows("sampling", look, [before, after], windows), strict=True):
             pixels += (down.stop - down.start) * (across.stop - across.start)
             total[:, across] += part.total
             count[:, across] += part.count

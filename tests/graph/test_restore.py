@@ -45,6 +45,12 @@ def test_the_inputs_chunks_do_not_matter(cube, expected, chunks):
     xr.testing.assert_identical(hsiscale.restore(cube.chunk(chunks), **TILES).compute(), expected)
 
 
+def test_a_dask_input_is_saved_with_fusion_switched_off(cube, expected, tmp_path):
+    with dask.config.set({"optimization.fuse.active": False}):
+        hsiscale.save(hsiscale.restore(cube.chunk(y=25), **TILES), tmp_path / "out.zarr")
+    np.testing.assert_array_equal(hsiscale.open_cube(tmp_path / "out.zarr"), expected)
+
+
 @pytest.mark.parametrize("order", list(permutations(("band", "y", "x")))[1:])
 def test_the_order_of_the_dimensions_does_not_matter(cube, expected, order):
     xr.testing.assert_identical(hsiscale.restore(cube.transpose(*order), **TILES).compute(), expected.transpose(*order))

@@ -55,6 +55,19 @@ def test_the_cluster_recipe_runs(address, line, tmp_path, pytestconfig):
     np.testing.assert_array_equal(values_of("restored/line.zarr"), restored_here(line))
 
 
+def test_an_array_persisted_on_the_cluster_is_restored(client, line):
+    persisted = hsiscale.open_cube(line).chunk(y=25).persist()
+    hsiscale.save(hsiscale.restore(persisted, tile=20), "out.zarr")
+    np.testing.assert_array_equal(values_of("out.zarr"), restored_here(line, tile=20))
+
+
+def test_scores_and_the_report_are_computed_on_the_cluster(client, line, tmp_path):
+    cube = hsiscale.open_cube(line)
+    assert hsiscale.compare(cube, cube + 0.1, peak=1).mpsnr == pytest.approx(20, abs=1e-3)
+    hsiscale.report(cube, cube + 0.1, "page.html")
+    assert "The level moved" in (tmp_path / "page.html").read_text()
+
+
 def test_no_cube_data_passes_the_client_and_the_statistics_go_once(client, tmp_path, monkeypatch):
     cube = hsiscale.open_cube(write_line(tmp_path / "line.hdr", (60, 120, 240)))
     stats = hsiscale.survey(cube)

@@ -45,6 +45,10 @@ def test_the_four_weights_are_positive_and_sum_to_one():
     assert (np.diff(weights[0], axis=0) >= 0).all() and (weights[0][4:, 3:] == 1).all()
 
 
+def test_an_infinity_that_passes_through_both_tiles_is_kept():
+    assert np.isposinf(blend(np.full((1, 6), np.inf), None, np.full((1, 4), np.inf), None)).all()
+
+
 def test_flags_come_from_the_nearer_tile():
     flags = blend(np.full((1, 6), 4, np.uint8), None, np.full((1, 4), 1, np.uint8), None)
     assert flags.tolist() == [[1, 1, 4, 4, 4, 4]]

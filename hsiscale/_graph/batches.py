@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import product
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import dask
 
-from hsiscale._graph.threads import single_threaded
+from hsiscale._graph.threads import call_single_threaded
 from hsiscale._graph.windows import WindowReader
 from hsiscale._progress import advance
 from hsiscale._tiling import Axis, Window, pixels
@@ -22,26 +23,21 @@ def cover(shape: tuple[int, int, int], voxels: float = 12e6) -> list[Window]:
     bands, rows, columns = shape
     across = Axis.even(columns, max(32, math.isqrt(int(voxels / bands))), 0)
     along = Axis.even(rows, max(32, int(voxels / bands / across.step)), 0)
-    return list(product(map(along.chunk, range(along.count)), map(across.chunk, range(across.count))))
+    return list(product(along.chunks, across.chunks))
 
 
-def sweep(
+def map_windows(
     stage: str, function: Callable[..., Result], readers: Sequence[WindowReader], windows: Sequence[Window]
 ) -> Iterator[Result]:
     """`function(number of the window, data of each reader)` for each window, in order."""
-
-    def task(number: int, *data: Any) -> Result:
-        with single_threaded():
-            return function(number, *data)
-
+    task = dask.delayed(partial(call_single_threaded, function), pure=False)
     bands = readers[0].shape[0]
     done, total = 0, bands * sum(map(pixels, windows))
     advance(stage, done, total)
     for start in range(0, len(windows), _BATCH):
         batch = windows[start : start + _BATCH]
         tasks = (
-            dask.delayed(task, pure=False)(number, *(reader.delayed(*window) for reader in readers))
-            for number, window in enumerate(batch, start)
+            task(number, *(reader.delayed(*window) for reader in readers)) for number, window in enumerate(batch, start)
         )
         yield from dask.compute(*tasks)
         done += bands * sum(map(pixels, batch))
