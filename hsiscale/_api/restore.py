@@ -1,3 +1,4 @@
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ from hsiscale._api.solver import make_solver
 from hsiscale._api.survey import load_statistics, survey
 from hsiscale._arrays import Floats
 from hsiscale._cube.canonical import canonical, dimensions, good_bands, source_of, wavelengths
+from hsiscale._cube.georeference import current_grid_mapping
 from hsiscale._errors import HsiscaleError
 from hsiscale._graph.restoration import Restoration
 from hsiscale._models.custom import CustomModel
@@ -43,7 +45,11 @@ def restore(
         stats = load_statistics(stats)
     elif not isinstance(stats, Statistics):
         raise HsiscaleError(f"stats is a {type(stats).__name__}; give the result of survey(), or its saved file")
-    return prepare(source, checked, stats, tile, overlap).like(cube, dimensions(cube))
+    placed = cube.assign_coords(current_grid_mapping(source))
+    restored = prepare(source, checked, stats, tile, overlap).like(placed, dimensions(cube))
+    if "_FillValue" not in restored.attrs:  # so that rioxarray knows the gaps when it reprojects or writes
+        restored.encoding["_FillValue"] = math.nan
+    return restored
 
 
 def sizes_for(checked: CheckedParameters, bands: int, tile: int | None, overlap: int | None) -> tuple[int, int]:

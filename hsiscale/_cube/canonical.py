@@ -1,16 +1,21 @@
 """The one form in which the package handles a cube: a DataArray on (band, y, x)."""
 
+import re
 from collections.abc import Hashable
+from contextlib import suppress
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 import xarray as xr
 
 from hsiscale._arrays import Floats, Mask, Source
-from hsiscale._cube.units import in_nanometres
+from hsiscale._cube.band_labels import wavelengths_in_labels
+from hsiscale._cube.units import in_nanometres, looks_like_wavelengths
 from hsiscale._errors import HsiscaleError
 
 DIMS = ("band", "y", "x")
+FILL_ATTRS = ("_FillValue", "missing_value", "nodata", "nodatavals", "data_ignore_value")
 _SIDE = 256
 WAVELENGTH_NAMES = (
     *("wavelength", "wavelengths", "wl", "wvl", "wav", "wave", "waves", "lambda", "wavelength_nm"),
@@ -88,14 +93,20 @@ def canonical(array: xr.DataArray) -> xr.DataArray:
 
 
 def wavelengths(array: xr.DataArray) -> Floats | None:
-    """Band centres in nm."""
+    """Band centres in nm: from their own coordinate, the spectral axis, an attribute, or the names of the bands."""
     centres = _wavelength_coordinate(array)
     if centres is not None:
         return in_nanometres(centres.values, None, centres.attrs.get("units", array.attrs.get("wavelength_units")))[0]
     spectral = dimensions(array)[0]
-    if spectral in array.coords and array[spectral].dtype.kind in "fiu" and "units" in array[spectral].attrs:
-        return in_nanometres(array[spectral].values, None, array[spectral].attrs["units"])[0]
-    return None
+    axis = array[spectral]
+    if axis.dtype.kind in "fiu" and ("units" in axis.attrs or looks_like_wavelengths(axis.values)):
+        return in_nanometres(axis.values, None, axis.attrs.get("units"))[0]
+    for name in WAVELENGTH_NAMES:
+        if (listed := _of_kept_bands(array, array.attrs.get(name))) is not None and listed.dtype.kind in "fiu":
+            return in_nanometres(listed, None, array.attrs.get("wavelength_units"))[0]
+    labels = _of_kept_bands(array, array.attrs.get("long_name")) if axis.dtype.kind in "fiu" else axis.values
+    found = None if labels is None else wavelengths_in_labels([str(label) for label in labels])
+    return None if found is None else in_nanometres(found[0], None, found[1])[0]
 
 
 def band_widths(array: xr.DataArray) -> Floats | None:
@@ -114,7 +125,9 @@ def good_bands(array: xr.DataArray) -> Mask:
     for name in ("good_band", "good_wavelengths", "bbl"):
         if name in array.coords and array[name].dims == (spectral,):
             return np.asarray(array[name].values, np.float64) > 0
-    return np.ones(array.sizes[spectral], bool)
+    listed = array.attrs.get("bbl")
+    flags = _of_kept_bands(array, re.findall(r"[\d.]+", listed) if isinstance(listed, str) else listed)
+    return np.ones(array.sizes[spectral], bool) if flags is None else flags.astype(np.float64) > 0
 
 
 def source_of(array: xr.DataArray) -> Source | None:
@@ -131,12 +144,28 @@ def remember_source(name: str, source: Source) -> Source:
 
 def _without_fill(array: xr.DataArray) -> xr.DataArray:
     """By default rioxarray leaves a file's nodata value in the array, and only names it in an attribute."""
-    fill = array.attrs.get("_FillValue")
-    if fill is None or np.isnan(fill):
+    fills = set()
+    for key in FILL_ATTRS:
+        with suppress(TypeError, ValueError):  # such as the text "None"
+            fills |= {fill for fill in np.ravel(array.attrs.get(key, ())).astype(float).tolist() if not np.isnan(fill)}
+    if not fills:
         return array
-    masked = array.copy(deep=False, data=np.where(array.data == fill, np.float32(np.nan), array.data))
-    masked.attrs = {key: value for key, value in array.attrs.items() if key != "_FillValue"}
+    data = array.data
+    for fill in fills:
+        data = np.where(array.data == fill, np.float32(np.nan), data)
+    masked = array.copy(deep=False, data=data)
+    masked.attrs = {key: value for key, value in array.attrs.items() if key not in FILL_ATTRS}
     return masked
+
+
+def _of_kept_bands(array: xr.DataArray, listed: Any) -> np.ndarray | None:
+    """rioxarray leaves lists for all of a file's bands in attributes. The bands' numbers, from 1, say which remain."""
+    if not isinstance(listed, list | tuple | np.ndarray) or np.ndim(listed) != 1 or len(listed) < 2:
+        return None
+    numbers = array[dimensions(array)[0]].values
+    if numbers.dtype.kind in "iu" and numbers.min() >= 1 and numbers.max() <= len(listed):
+        return np.asarray(listed)[numbers - 1]
+    return np.asarray(listed) if len(listed) == numbers.size else None
 
 
 def _wavelength_coordinate(array: xr.DataArray) -> xr.DataArray | None:

@@ -1,5 +1,6 @@
 """Where a cube lies: its CRS and affine transform, kept right through any crop."""
 
+import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -12,10 +13,13 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from hsiscale._arrays import Floats
+from hsiscale._errors import HsiscaleWarning
 
 # A rotated grid has no map coordinates along its axes. As in rioxarray, these two lazy planes hold each pixel's place.
 # Unlike the GeoTransform of `spatial_ref`, a crop cannot put them out of date.
 PLANES = ("xc", "yc")
+# Files do not hold the planes. This attribute beside the GeoTransform at least shows that a crop has outdated it.
+_EXTENT_KEY = "corner_and_size"
 
 
 def is_rotated(transform: Affine) -> bool:
@@ -39,10 +43,29 @@ def georeferenced(cube: xr.DataArray, crs: CRS | None, transform: Affine | None)
     reference = xr.DataArray(0)
     attrs = {} if crs is None else dict(reference.rio.write_crs(crs)["spatial_ref"].attrs)
     if transform is not None:
-        attrs["GeoTransform"] = " ".join(repr(float(term)) for term in transform.to_gdal())
+        attrs |= _transform_attrs(transform, cube)
     cube = cube.assign_coords(spatial_ref=((), 0, attrs))
     cube.encoding["grid_mapping"] = "spatial_ref"
     return cube
+
+
+def current_grid_mapping(cube: xr.DataArray) -> dict[Hashable, xr.Variable]:
+    """The coordinate to assign so that rioxarray, too, places a crop of a rotated (band, y, x) cube rightly."""
+    name = grid_mapping_name(cube)
+    recorded = None if name is None else transform_in(cube[name].attrs)
+    if recorded is None or not is_rotated(recorded) or (transform := transform_of(cube)) in (None, recorded):
+        return {}
+    return {name: xr.Variable((), cube[name].values, cube[name].attrs | _transform_attrs(transform, cube))}
+
+
+def warn_of_untraced_crop(attrs: Mapping[Any, Any], recorded: Affine, shape: tuple[int, ...]) -> None:
+    whole = [float(term) for term in str(attrs.get(_EXTENT_KEY, "")).split()]
+    if whole[:2] == [recorded.c, recorded.f] and whole[2:] != list(shape):
+        message = (
+            "this rotated grid was cropped without its transform, so it is misplaced unless the crop begins at the "
+            "first pixel; open the file with hsiscale.open_cube, or crop it with rio.isel_window"
+        )
+        warnings.warn(message, HsiscaleWarning, stacklevel=2)
 
 
 def crs_of(cube: xr.DataArray) -> CRS | None:
@@ -80,6 +103,7 @@ def transform_of(cube: xr.DataArray) -> Affine | None:
     recorded = None if name is None else transform_in(cube[name].attrs)
     if recorded is not None and is_rotated(recorded):
         if not set(PLANES) <= set(cube.coords):
+            warn_of_untraced_crop(cube[name].attrs, recorded, (cube.sizes["y"], cube.sizes["x"]))
             return recorded
         edges = [cube[name].variable.isel({axis: 0}).data for axis in "yx" for name in PLANES]
         return rotated_crop(recorded, *dask.compute(*edges, scheduler="synchronous"))
@@ -114,6 +138,13 @@ def compose(outer: Affine, inner: Affine) -> Affine:
 
 def apply(transform: Affine, x: Any, y: Any) -> tuple[Any, Any]:
     return transform.a * x + transform.b * y + transform.c, transform.d * x + transform.e * y + transform.f
+
+
+def _transform_attrs(transform: Affine, cube: xr.DataArray) -> dict[str, str]:
+    lists = {"GeoTransform": transform.to_gdal()}
+    if is_rotated(transform):
+        lists[_EXTENT_KEY] = (transform.c, transform.f, cube.sizes["y"], cube.sizes["x"])
+    return {key: " ".join(repr(float(term)) for term in terms) for key, terms in lists.items()}
 
 
 def _edge_and_step(centres: Floats, recorded: tuple[float, float] | None) -> tuple[float, float] | None:

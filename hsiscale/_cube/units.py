@@ -50,6 +50,16 @@ def is_spectral_unit(unit: object) -> bool:
     return _match(_NANOMETRES_IN | _NANOMETRES_TIMES, _plain(unit)) is not None
 
 
+def looks_like_wavelengths(axis: np.ndarray) -> bool:
+    """Whether the numbers along a spectral axis that has no unit can only be wavelengths, not numbers of bands."""
+    if axis.size < 2 or not np.isfinite(axis).all():
+        return False
+    low, high = axis.min(), axis.max()
+    if (axis == np.rint(axis)).all():
+        return bool(low >= 350 and high <= 15_000 and np.abs(np.diff(axis.astype(np.float64))).min() > 1)
+    return bool((low >= 200 and high <= 15_000) or (low >= 0.2 and high <= 15 and np.ptp(axis) < axis.size - 1))
+
+
 def _plain(unit: object) -> str:
     return unicodedata.normalize("NFKC", str(unit or "")).lower().strip(" {}[]()\"'")
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from hsiscale._arrays import Floats
+from hsiscale._cube.band_labels import wavelengths_in_labels
 from hsiscale._cube.units import in_nanometres
 from hsiscale._errors import HsiscaleError, HsiscaleWarning
-from hsiscale._formats.band_labels import wavelengths_in_labels
 from hsiscale._formats.envi_header import INTERPRETED, Header, is_envi, parse
 from hsiscale._formats.envi_map import read_map
 from hsiscale._formats.options import INTERLEAVES

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import rasterio
@@ -13,9 +13,9 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
 from hsiscale._arrays import Floats
+from hsiscale._cube.band_labels import wavelengths_in_labels
 from hsiscale._cube.units import in_nanometres
-from hsiscale._errors import HsiscaleError
-from hsiscale._formats.band_labels import wavelengths_in_labels
+from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._formats.envi_header import Header
 from hsiscale._formats.envi_input import band_lists, header_of, read_header, scaling
 from hsiscale._formats.product import VERSION_KEY, Product, check_dimensions, check_version
@@ -23,15 +23,21 @@ from hsiscale._formats.stored import Index, copy, file_stamp
 from hsiscale._formats.text import number
 
 GDAL_CACHE_BYTES = 64 * 2**20
+_QUIET: Final = ("ignore", NotGeoreferencedWarning)
 _NOT_ATTRS = ("area_or_point", "wavelength", "wavelength_units", "fwhm", "bbl", "scale_factor", "add_offset")
 
-# Many cubes have no place on the map. The filter is global because a local one is not safe among threads.
-warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module="rasterio")
+
+def open_raster(path: Path, *arguments: Any, **options: Any) -> Any:
+    """`rasterio.open`, without its warning: many cubes have no place on the map."""
+    # A local filter is not safe among threads, and one set at import is lost whenever the caller resets the filters.
+    if [(action, category) for action, _, category, *_ in warnings.filters[:1]] != [_QUIET]:
+        warnings.filterwarnings(_QUIET[0], category=_QUIET[1], module="rasterio")
+    return rasterio.open(path, *arguments, **options)
 
 
 @contextmanager
 def _opened(path: Path, driver: str) -> Iterator[Any]:
-    with rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES), rasterio.open(path, driver=driver) as dataset:
+    with rasterio.Env(GDAL_CACHEMAX=GDAL_CACHE_BYTES), open_raster(path, driver=driver) as dataset:
         yield dataset
 
 
@@ -68,6 +74,9 @@ def read_geotiff(path: Path, driver: str = "GTiff") -> Product:
             raise HsiscaleError(
                 f"it is truncated: it has {size:,} bytes and its index describes {end:,}; copy it again"
             )
+        if dataset.transform.is_identity and (dataset.gcps[0] or dataset.rpcs):
+            message = f"{path.name} is placed by control points or RPCs, which are not kept; copy them back with GDAL"
+            warnings.warn(message, HsiscaleWarning, stacklevel=2)
         tags = dataset.tags()
         version = tags.pop(VERSION_KEY, None)
         check_version(version)

@@ -18,7 +18,7 @@ import rasterio
 import rasterio.shutil
 
 from hsiscale._formats.contents import BlockWriter, Contents, as_text
-from hsiscale._formats.geotiff_input import GDAL_CACHE_BYTES, indexed_size
+from hsiscale._formats.geotiff_input import GDAL_CACHE_BYTES, indexed_size, open_raster
 from hsiscale._formats.options import WriteOptions
 from hsiscale._formats.packing import Packing
 from hsiscale._formats.product import FORMAT_VERSION, LOCATION_PLANES, VERSION_KEY
@@ -45,7 +45,7 @@ def geotiff_writer(
         layout = {"blocksize": TILE, "bigtiff": "if_safer", "resampling": "average"}
         with rasterio.Env(GDAL_CACHEMAX=4 * GDAL_CACHE_BYTES):
             rasterio.shutil.copy(plain, path, driver="COG", compress="deflate", level=1, predictor="yes", **layout)
-    with rasterio.open(path) as dataset:  # GDAL only logs a failure of the writes that it makes on closing
+    with open_raster(path) as dataset:  # GDAL only logs a failure of the writes that it makes on closing
         if not 0 < indexed_size(dataset) <= path.stat().st_size:
             raise OSError(errno.EIO, "GDAL could not write the COG to its end", str(path))
 
@@ -60,12 +60,12 @@ def _tiled(path: Path, contents: Contents, packing: Packing, tags: dict[str, Any
     if contents.transform is not None:
         profile |= {"crs": contents.crs, "transform": contents.transform}
     # Without nodata, GDAL makes room for the tiles without filling them.
-    rasterio.open(path, "w", "GTiff", **profile).close()
-    with rasterio.open(path, "r+") as dataset:
+    open_raster(path, "w", "GTiff", **profile).close()
+    with open_raster(path, "r+") as dataset:
         dataset.nodata = packing.nodata
         dataset.update_tags(**{_tag_name(key): as_text(value) for key, value in tags.items()})
         _describe_bands(dataset, contents, packing)
-    with rasterio.open(path) as dataset:
+    with open_raster(path) as dataset:
         start = int(dataset.get_tag_item("BLOCK_OFFSET_0_0", "TIFF", 1) or 0)
         shape = (bands, math.ceil(rows / height), math.ceil(columns / width), height, width)
         tiles = RawArray(path, start, shape, packing.dtype)
@@ -131,7 +131,7 @@ def write_companions(image: Path, contents: Contents) -> str:
 def _write_layers(path: Path, layers: dict[str, Any], **profile: Any) -> None:
     stack = np.stack(list(layers.values()))
     profile |= {"count": len(stack), "height": stack.shape[1], "width": stack.shape[2], "dtype": stack.dtype.name}
-    with rasterio.open(path, "w", "GTiff", tiled=True, compress="deflate", interleave="band", **profile) as dataset:
+    with open_raster(path, "w", "GTiff", tiled=True, compress="deflate", interleave="band", **profile) as dataset:
         dataset.write(stack)
         dataset.descriptions = list(layers)
         dataset.update_tags(**{VERSION_KEY: FORMAT_VERSION})

@@ -11,7 +11,7 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from hsiscale._arrays import Floats
-from hsiscale._cube.canonical import WAVELENGTH_NAMES, axes_named
+from hsiscale._cube.canonical import FILL_ATTRS, WAVELENGTH_NAMES, axes_named
 from hsiscale._cube.georeference import (
     PLANES,
     crs_in,
@@ -19,8 +19,9 @@ from hsiscale._cube.georeference import (
     rotated_crop,
     transform_from_centres,
     transform_in,
+    warn_of_untraced_crop,
 )
-from hsiscale._cube.units import in_nanometres, is_spectral_unit
+from hsiscale._cube.units import in_nanometres, is_spectral_unit, looks_like_wavelengths
 from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._formats.product import (
     MAX_BANDS,
@@ -44,7 +45,7 @@ _LOOKUPS = (("glt_y", "glt_x"), ("geolocation_lookup_table/line", "geolocation_l
 _GRID_MAPPINGS = ("spatial_ref", "crs", "transverse_mercator", "projection")
 # Attributes that describe how the numbers were stored, and are untrue of the opened cube or of a crop of it.
 _STORAGE_ATTRS = {
-    *("scale_factor", "add_offset", "missing_value", "nodata", "valid_min", "valid_max", "valid_range"),
+    *("scale_factor", "add_offset", "valid_min", "valid_max", "valid_range", *FILL_ATTRS),
     *("grid_mapping", "coordinates", "zarr_conventions", "transform", "crs", "fwhm", "good_wavelengths", "bbl"),
     *("area_or_point", "wavelength_units", "wavelengths_units", "fwhm_units", *WAVELENGTH_NAMES),
 }
@@ -87,13 +88,14 @@ def read_labelled(kind: str, catalogue: Catalogue, variable: str | None) -> Prod
         kind, array, (catalogue.stamp, name), attrs=_attrs(catalogue, cube), ours=VERSION_KEY in catalogue.attrs
     )
     product.gain, product.offset = _term(cube, "scale_factor", 1.0), _term(cube, "add_offset", 0.0)
-    declared = [cube.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata", "data_ignore_value")]
+    declared = [cube.attrs.get(key) for key in FILL_ATTRS]
     product.fills = tuple(float(fill) for fills in declared if fills is not None for fill in np.ravel(fills))
     _add_bands(product, catalogue, name, spectral)
-    crs, recorded = _grid_mapping(catalogue, name)
+    grid = _grid_attrs(catalogue, name)
+    crs, recorded = _grid_mapping(grid)
     product.lookup = _lookup(catalogue, crs, recorded)
     if product.lookup is None:
-        product.transform = _transform(catalogue, name, (y, x), array.shape, recorded)
+        product.transform = _transform(catalogue, name, (y, x), array.shape, recorded, grid)
         in_degrees = x.lower() in _LOCATIONS["longitude"] and y.lower() in _LOCATIONS["latitude"]
         if product.transform is not None:
             product.crs = crs or (CRS.from_epsg(4326) if in_degrees else None)
@@ -120,6 +122,11 @@ def _choose(catalogue: Catalogue, variable: str | None) -> str:
         main = ["cube"]
     if variable is None and not main and "mask" in cubes and catalogue.find(("glt_x",)):
         raise HsiscaleError("it is an EMIT mask file and holds no spectral cube; give the scene's RFL or RAD file")
+    if not cubes and (images := [f"{name} {shape}" for name, shape in shapes.items() if len(shape) > 1]):
+        raise HsiscaleError(
+            f"it is not an image cube: it holds {', '.join(images[:3])}{', ...' * (len(images) > 3)} and no "
+            "three-dimensional array; select or stack (band, y, x) with xarray, and save that"
+        )
     return choose_variable(cubes, variable, main[0] if len(main) == 1 else None)
 
 
@@ -169,8 +176,10 @@ def _unit(attrs: dict[str, Any]) -> Any:
 def _add_bands(product: Product, catalogue: Catalogue, name: str, spectral: str) -> None:
     centres, widths = _band_list(catalogue, name, WAVELENGTH_NAMES), _band_list(catalogue, name, ("fwhm",))
     axis = catalogue.find((spectral,), name, product.array.shape[:1])
-    if centres is None and axis is not None and is_spectral_unit(_unit(axis.attrs)):
-        centres = load(axis.array), _unit(axis.attrs)
+    if centres is None and axis is not None:
+        values, unit = load(axis.array), _unit(axis.attrs)
+        if is_spectral_unit(unit) or (not unit and looks_like_wavelengths(values)):
+            centres = values, unit
     if centres is not None:
         if widths is not None:
             check_length("fwhm", widths[0].size, centres[0].size)
@@ -181,10 +190,13 @@ def _add_bands(product: Product, catalogue: Catalogue, name: str, spectral: str)
         product.good_bands = good[0] > 0
 
 
-def _grid_mapping(catalogue: Catalogue, name: str) -> tuple[CRS | None, Affine | None]:
+def _grid_attrs(catalogue: Catalogue, name: str) -> dict[str, Any]:
     attrs = catalogue.variables[name].attrs
     mapping = catalogue.find((posixpath.basename(str(attrs.get("grid_mapping", ""))), *_GRID_MAPPINGS), name)
-    merged = catalogue.attrs | attrs | (mapping.attrs if mapping else {})
+    return catalogue.attrs | attrs | (mapping.attrs if mapping else {})
+
+
+def _grid_mapping(merged: dict[str, Any]) -> tuple[CRS | None, Affine | None]:
     by_gdal = merged["_CRS"] if isinstance(merged.get("_CRS"), dict) else {}
     texts = [merged.get("proj:wkt2"), merged.get("proj:code"), by_gdal.get("wkt"), merged.get("crs")]
     crs = crs_in(merged) or next((CRS.from_user_input(text) for text in texts if isinstance(text, str)), None)
@@ -193,13 +205,21 @@ def _grid_mapping(catalogue: Catalogue, name: str) -> tuple[CRS | None, Affine |
 
 
 def _transform(
-    catalogue: Catalogue, name: str, dims: tuple[str, str], shape: tuple[int, ...], recorded: Affine | None
+    catalogue: Catalogue,
+    name: str,
+    dims: tuple[str, str],
+    shape: tuple[int, ...],
+    recorded: Affine | None,
+    grid: dict[str, Any],
 ) -> Affine | None:
     if recorded is not None and is_rotated(recorded):
         planes = [plane.array for key in PLANES if (plane := catalogue.find((key,), name, shape[1:]))]
+        if len(planes) < 2:
+            warn_of_untraced_crop(grid, recorded, shape[1:])
+            return recorded
         top, left = (slice(0, 1), slice(0, shape[2])), (slice(0, shape[1]), slice(0, 1))
         edges = [load(plane, edge).ravel() for edge in (top, left) for plane in planes]
-        return rotated_crop(recorded, *edges) if len(planes) == 2 else recorded
+        return rotated_crop(recorded, *edges)
     y, x = (catalogue.find((dim,), name, (size,)) for dim, size in zip(dims, shape[1:], strict=True))
     if x is None or y is None:
         return recorded

@@ -1,6 +1,7 @@
 """`open_cube`: any supported file as a lazy DataArray."""
 
 import math
+import os
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,9 @@ def open_cube(
     """
     if not isinstance(path, str | PathLike):
         raise HsiscaleError(f"expected the path of a file, not {type(path).__name__}; pass a string or a Path")
-    location = str(path) if is_url(path) else str(Path(path).expanduser().absolute())
+    location = os.fspath(path).removeprefix("file://")
+    if not is_url(location):
+        location = str(Path(location).expanduser().absolute())
     product = describe(location, variable, storage_options)
     rows, columns = chosen_window(product, window, bbox)
     source = _source(product, rows, columns, nodata)
@@ -65,6 +68,7 @@ def open_cube(
         corner = Affine.translation(columns.start, rows.start)
         cube = georeferenced(cube, product.crs, compose(product.transform, corner))
     cube.encoding |= {"source": location, "source_format": f"{product.kind}, {product.array.dtype.name}"}
+    cube.encoding["_FillValue"] = math.nan
     cube.encoding["files"] = [str(file) for file in product.files] or [location]
     return cube
 
