@@ -3,15 +3,41 @@
 Left to its own ordering, dask may solve many tiles before it finishes a chunk, and all of them wait in memory.
 """
 
+from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import dask.threaded
 from dask.task_spec import GraphNode, Task, TaskRef
 
+from hsiscale._graph.tiles import TileGraph
+from hsiscale._progress import advance
+from hsiscale._tiling import Index, pixels
+
 Step = dict[Any, GraphNode]
+
+
+class Runner(Protocol):
+    def run(self, steps: dict[Any, Step], finished: Callable[[Any], None]) -> None: ...
+
+
+def sweep(graph: TileGraph, done: set[Index], runner: Runner, stage: str) -> None:
+    """Compute every chunk that is not done, a panel at a time."""
+    bands, rows, columns = graph.reader.shape
+    tiling, nodes = graph.job.tiling, ChainMap(graph, graph.reader.graph)  # type: ignore[arg-type]
+    voxels = bands * sum(pixels(tiling.chunk(index)) for index in done)
+
+    def finished(key: Any) -> None:
+        nonlocal voxels
+        voxels += bands * pixels(tiling.chunk(key[2:]))
+        advance(stage, voxels, bands * rows * columns)
+
+    advance(stage, voxels, bands * rows * columns)
+    for panel in tiling.panels():
+        if outputs := [graph.chunk_key(index) for index in panel if index not in done]:
+            runner.run(steps_toward(outputs, nodes), finished)
 
 
 def steps_toward(outputs: Sequence[Any], graph: Mapping[Any, GraphNode]) -> dict[Any, Step]:

@@ -18,11 +18,12 @@ from hsiscale._formats.writing import check_output, export, needs_export, output
 from hsiscale._formats.zarr_input import PARTIAL_SUFFIX
 from hsiscale._formats.zarr_output import is_our_output
 from hsiscale._graph.restoration import DIAGNOSTICS, restoration_of
+from hsiscale._graph.sweep import Runner
 from hsiscale._run.cluster import Cluster
 from hsiscale._run.place import Place
 from hsiscale._run.plan import check_disk
 from hsiscale._run.state import State
-from hsiscale._run.storing import Runner, Storing, storing_as_is, storing_restored
+from hsiscale._run.storing import Storing, identity_of, storing_as_is, storing_restored
 from hsiscale._run.workspace import Workspace, workspace
 
 _GDAL_NOTES = (".aux.xml", ".ovr")
@@ -61,13 +62,9 @@ class Destination:
 
     def disk_needed(self, shape: tuple[int, ...], staged: bool) -> int:
         """Without counting on compression, and less what an earlier run has written."""
-        state = self.unfinished
-        left = (
-            1 - state.chunks_done(self.place.with_ending(PARTIAL_SUFFIX)) / state.chunks
-            if state and state.chunks
-            else 1
-        )
-        size = 4 * self.layers * left if staged else 0
+        size = 4 * self.layers if staged else 0
+        if (state := self.unfinished) and state.chunks:
+            size *= 1 - state.chunks_done(self.place.with_ending(PARTIAL_SUFFIX)) / state.chunks
         if self.exported or not staged:
             size += self.options.number_format()[0].itemsize * (2 if self.options.cog else 1)
         return int(size * math.prod(shape))
@@ -89,7 +86,9 @@ class Destination:
     def opened(self, cube: xr.DataArray, staged: bool) -> Iterator[Workspace]:
         self.check(cube, staged)
         with workspace(self.place, self.overwrite) as work:
-            if not work.complete:
+            if work.complete:
+                work.claim(self._form)
+            else:
                 self._check_vacant(cube)  # again, now that no other run can finish first
             yield work
 
@@ -98,7 +97,7 @@ class Destination:
         ready, provenance = work.ready / self.place.name, {}
         storing = None if runner is None else self._storing(cube)
         kept = {"Zarr format": self.options.zarr_format, "choice of diagnostics": self.diagnostics}
-        work.claim(storing.identity | kept if storing else {"input": None})
+        work.claim(storing.identity | kept if storing else identity_of(cube))
         if work.complete:
             pass
         elif storing is None or runner is None:
@@ -121,7 +120,11 @@ class Destination:
         files = self._files()
         replacing = any(file.exists() for file in files[-1:])
         outdated = [file for file in files if replacing or not file.name.endswith(_COMPANIONS)]
-        work.publish([file.name for file in files], outdated)
+        work.publish([file.name for file in files], outdated, self._form)
+
+    @property
+    def _form(self) -> dict[str, Any]:
+        return {"form of the output": f"{self.options} {self.diagnostics}"}
 
     def _files(self) -> list[Path]:
         return output_files(self.place.local) if self.place.local else []

@@ -48,11 +48,9 @@ def progress_of(path: str | os.PathLike[str], storage_options: dict[str, Any] | 
     """How far an unfinished run for this output got, or None if there is none. A path inside its folder will do."""
     place = Place.of(path, storage_options)
     outer, suffix, _ = f"{place}/".rpartition(f"{PARTIAL_SUFFIX}/")
-    for folder in [
-        place.with_ending(PARTIAL_SUFFIX),
-        *([Place(outer + PARTIAL_SUFFIX, storage_options)] if suffix else []),
-    ]:
-        if state := State.read(folder):
+    enclosing = [Place(outer + PARTIAL_SUFFIX, storage_options)] if suffix else []
+    for folder in [place.with_ending(PARTIAL_SUFFIX), *enclosing]:
+        if (state := State.read(folder)) and state.identity:
             if not state.chunks:
                 return "0% done, no chunk is written yet"
             done = state.chunks_done(folder)

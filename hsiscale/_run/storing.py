@@ -2,11 +2,10 @@
 
 import errno
 import hashlib
-from collections import ChainMap
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -19,23 +18,18 @@ from hsiscale._formats.source import window_for
 from hsiscale._formats.zarr_output import ZarrOutput, create_output, open_output
 from hsiscale._graph.restoration import DIAGNOSTICS, Restoration, SolveLayers, warn_of_unconverged
 from hsiscale._graph.retry import retried
-from hsiscale._graph.sweep import Step, steps_toward
+from hsiscale._graph.sweep import Runner, sweep
 from hsiscale._graph.tiles import Job, Layers, Outcome, TileError, TileGraph, tile_failure
 from hsiscale._graph.windows import WindowReader
 from hsiscale._models.base import Flag
 from hsiscale._models.tile_solver import TileSolver
-from hsiscale._progress import advance
 from hsiscale._run.place import Place
 from hsiscale._run.workspace import Workspace, mark_finished
 from hsiscale._survey.statistics import Statistics
-from hsiscale._tiling import Axis, Index, Tiling, pixels
+from hsiscale._tiling import Axis, Index, Tiling
 from hsiscale._version import VERSION
 
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
-
-
-class Runner(Protocol):
-    def run(self, steps: dict[Any, Step], finished: Callable[[Any], None]) -> None: ...
 
 
 def identity_of(source: xr.DataArray, method: Any = None, parameters: Any = None) -> dict[str, Any]:
@@ -98,22 +92,6 @@ def storing_as_is(cube: xr.DataArray, provenance: dict[str, Any]) -> Storing:
     steps = window_for(cube.shape, cube.data.chunksize if cube.chunks else None, 1)
     tiling = Tiling(*map(Axis, cube.shape[1:], steps))
     return Storing(cube, cube, tiling, _as_is, xr.Dataset(), provenance, identity_of(cube) | {"chunks": steps})
-
-
-def sweep(graph: TileGraph, done: set[Index], runner: Runner, stage: str) -> None:
-    bands, rows, columns = graph.reader.shape
-    tiling, nodes = graph.job.tiling, ChainMap(graph, graph.reader.graph)  # type: ignore[arg-type]
-    voxels = bands * sum(pixels(tiling.chunk(index)) for index in done)
-
-    def finished(key: Any) -> None:
-        nonlocal voxels
-        voxels += bands * pixels(tiling.chunk(key[2:]))
-        advance(stage, voxels, bands * rows * columns)
-
-    advance(stage, voxels, bands * rows * columns)
-    for panel in tiling.panels():
-        if outputs := [graph.chunk_key(index) for index in panel if index not in done]:
-            runner.run(steps_toward(outputs, nodes), finished)
 
 
 @dataclass(frozen=True, eq=False)

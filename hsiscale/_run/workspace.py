@@ -77,22 +77,24 @@ class Workspace:
         marks = (map(int, name.split(".")) for name in (self.attempt / "done").names() if name[0].isdigit())
         return {(i, j): Outcome(iterations, bool(converged)) for i, j, iterations, converged in marks}
 
-    def publish(self, names: list[str], outdated: list[Path]) -> None:
+    def publish(self, names: list[str], outdated: list[Path], form: dict[str, Any]) -> None:
         """Put the ready files in the output's place, and delete the outdated ones that none of them replaces.
 
-        The last name is the one by which readers know the rest.
+        The last name is the one by which readers know the rest. `form` is what these files, unlike the work that
+        led to them, are tied to; it joins the identity.
         """
         if not self._ours():
             raise HsiscaleError(f"another run took over {self.target}; let it finish, or choose another output")
         for file in [] if self.complete else outdated:
             if not (self.ready / file.name).exists():
                 file.unlink(missing_ok=True)
-        self._update(publishing=True)
+        self._update(publishing=True, identity=self._state.identity | form)
         if (ready := self.ready.local) and (target := self.target.local):
             _swap(ready, target.parent, names)
         elif self.ready.exists():
             _copy_store(self.ready / self.target.name, self.target)
-        self._update(attempt=_new_name())  # from here on, what is left of the ready files is never used again
+        # Deleting what is left may take long, and a run that finds it must not take it for work of its own.
+        self._update(attempt=_new_name(), identity={}, chunks=0, publishing=False)
         self._discard()
 
     def give_up(self, error: BaseException) -> None:

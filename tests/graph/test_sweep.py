@@ -7,10 +7,9 @@ import pytest
 import xarray as xr
 
 from hsiscale import _tiling
-from hsiscale._graph.sweep import Threads
+from hsiscale._graph.sweep import Threads, sweep
 from hsiscale._graph.tiles import Job, Outcome, TileGraph
 from hsiscale._graph.windows import WindowReader
-from hsiscale._run.storing import sweep
 from hsiscale._tiling import Tiling
 
 

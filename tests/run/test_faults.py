@@ -16,7 +16,7 @@ from hsiscale._formats.source import FileSource
 from hsiscale._formats.zarr_output import ZarrOutput
 from hsiscale._graph import retry
 from hsiscale._jobs.line import LineJob
-from hsiscale._run import destination, storing
+from hsiscale._run import destination, storing, workspace
 from hsiscale._run.state import progress_of
 
 COMMAND = ("line.hdr", "out.zarr", *SMALL_TILES)
@@ -156,6 +156,20 @@ def test_a_run_stopped_between_moving_its_data_and_its_header_resumes(monkeypatc
     assert Path("out.img").exists() and not Path("out.hdr").exists()
     assert restore_command(*command) == 0
     np.testing.assert_array_equal(values_of("out.img"), expected)
+
+
+@pytest.mark.parametrize("stop", [(workspace, "_swap"), (workspace.Workspace, "_discard")], ids=["before", "after"])
+def test_a_run_stopped_around_its_last_move_does_not_stand_in_for_another(monkeypatch, tmp_path, stop):
+    other = write_line(tmp_path / "other.hdr", seed=1)
+    with monkeypatch.context() as patch:
+        fail(patch, *stop, KeyboardInterrupt(), lambda call: True)
+        assert main(["convert", "line.hdr", "out.tif"]) == 130
+        assert restore_command("line.hdr", "out.nc", *SMALL_TILES) == 130
+    assert main(["convert", "other.hdr", "out.tif"]) == 1
+    assert main(["convert", "other.hdr", "out.tif", "--overwrite"]) == 0
+    np.testing.assert_array_equal(values_of("out.tif"), values_of(other))
+    assert restore_command("line.hdr", "out.nc", *SMALL_TILES, "--dtype", "int16", "--overwrite") == 0
+    assert hsiscale.open_cube("out.nc").encoding["source_format"].endswith("int16")
 
 
 def test_a_run_stopped_while_exporting_solves_nothing_again(monkeypatch, expected):
