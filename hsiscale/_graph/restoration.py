@@ -65,6 +65,10 @@ class Restoration:
     diagnostics: bool = True  # whether there is an input to compare the result with
     _result_name: str = field(default="", init=False)
 
+    def __post_init__(self) -> None:
+        # A crop inherits the provenance, and only this tells that its tiles lay elsewhere.
+        self.provenance["shape"] = list(self.source.shape)
+
     def __deepcopy__(self, memo: Any) -> Self:
         return self
 

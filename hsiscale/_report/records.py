@@ -28,14 +28,13 @@ class Records:
 
 def records_of(after: xr.DataArray) -> Records:
     """A cube that was cut or changed after its restoration keeps the provenance, but nothing tied to its pixels."""
-    if restoration := restoration_of(after):
-        if after.shape != restoration.source.shape:
-            return Records(untied(restoration.provenance))
-        return _with_extras(restoration.provenance, xr.Dataset(restoration.solver.records()))
-    provenance = _as_mapping(after.attrs.get("provenance"))
-    if source_of(after) is None:
+    restoration = restoration_of(after)
+    provenance = restoration.provenance if restoration else _as_mapping(after.attrs.get("provenance"))
+    if provenance.get("shape") != list(after.shape) or not (restoration or source_of(after)):
         return Records(untied(provenance))
-    if "method" not in provenance or "Zarr" not in after.encoding.get("source_format", ""):
+    if restoration:
+        return _with_extras(provenance, xr.Dataset(restoration.solver.records()))
+    if "Zarr" not in after.encoding.get("source_format", ""):
         return Records(provenance)
     try:
         with quiet_zarr():
@@ -45,8 +44,6 @@ def records_of(after: xr.DataArray) -> Records:
             ]
     except (OSError, KeyError):  # a store without records, or one that needs credentials
         return Records(provenance)
-    if groups[0]["cube"].shape != after.shape:
-        return Records(untied(provenance))
     return _with_extras(provenance, xr.Dataset({name: v.variable for group in groups for name, v in group.items()}))
 
 

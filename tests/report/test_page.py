@@ -91,6 +91,14 @@ def test_the_page_of_a_run_has_its_records_and_needs_nothing_else(tmp_path, monk
     assert main(["report", "R&D.img", "out.zarr", "new/page.html", "--overwrite", "--window", "10:80,:"]) == 0
 
 
+def test_a_saved_crop_does_not_claim_the_seams_of_its_run(tmp_path):
+    noisy = with_gaussian(clean_scene(60, 50, 20))
+    hsiscale.save(hsiscale.restore(noisy, tile=30)[:, 7:], tmp_path / "crop.zarr")
+    hsiscale.report(noisy[:, 7:], tmp_path / "crop.zarr", tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "restored by subspace-tv" in page and "does not record its tiles" in page
+
+
 def test_a_swath_is_put_on_the_map_where_its_result_was(tmp_path):
     swath = write_emit(tmp_path / "swath.nc", with_gaussian(clean_scene(40, 30, 20)).to_numpy())
     page = tmp_path / "page.html"
