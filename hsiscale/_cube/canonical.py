@@ -8,9 +8,11 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 import xarray as xr
+from rasterio.crs import CRS
 
 from hsiscale._arrays import Floats, Mask, Source
 from hsiscale._cube.band_labels import wavelengths_in_labels
+from hsiscale._cube.georeference import crs_of, georeferenced
 from hsiscale._cube.units import in_nanometres, looks_like_wavelengths
 from hsiscale._errors import HsiscaleError
 
@@ -54,6 +56,11 @@ def axes_named(names: tuple[Hashable, ...], spectral: Hashable | None = None) ->
     return band, y, x
 
 
+def are_degrees(y: Hashable, x: Hashable) -> bool:
+    """Axes with these names and no CRS are taken to be on WGS 84."""
+    return str(y).lower() in ("lat", "latitude") and str(x).lower() in ("lon", "long", "longitude")
+
+
 def dimensions(array: xr.DataArray) -> tuple[Hashable, Hashable, Hashable]:
     """The names of the spectral, y and x dimensions."""
     if not isinstance(array, xr.DataArray):
@@ -85,6 +92,8 @@ def canonical(array: xr.DataArray) -> xr.DataArray:
     array = array.transpose(spectral, y, x)
     renamed = {old: new for old, new in ((y, "y"), (x, "x")) if old != new}
     array = array.drop_vars(list(renamed.values()), errors="ignore").rename(renamed)
+    if are_degrees(y, x) and {"x", "y"} <= set(array.coords) and crs_of(array) is None:
+        array = georeferenced(array, CRS.from_epsg(4326), None)
     if spectral == "band":
         return array
     if "band" in array.coords and array["band"].dims != (spectral,):

@@ -3,7 +3,7 @@
 import json
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,9 +40,10 @@ class Contents:
     attrs: dict[str, Any]  # fit for JSON
     provenance: dict[str, Any]
 
-    def coordinates(self) -> xr.Dataset:
-        """The coordinates as CF files hold them."""
-        frame = xr.DataArray(np.broadcast_to(np.float32(0), self.shape), self.other_coords, DIMS)
+    def coordinates(self, taken: Collection[Hashable] = ()) -> xr.Dataset:
+        """The coordinates as CF files hold them. One whose name the file needs for something else gets another."""
+        others = {f"input_{name}" if name in ("cube", *taken) else name: c for name, c in self.other_coords.items()}
+        frame = xr.DataArray(np.broadcast_to(np.float32(0), self.shape), others, DIMS)
         frame = frame.assign_coords(band_coordinates(self.wavelengths, self.fwhm, self.good_bands))
         frame = georeferenced(frame, self.crs, self.transform).drop_vars(PLANES, errors="ignore")
         return frame.coords.to_dataset().drop_encoding()
@@ -95,10 +96,10 @@ def lookup_of(cube: xr.DataArray, storage_options: Any) -> LookupTable | None:
         return None
     reference = cube[LOOKUP_COORDINATE].attrs
     stored = describe(reference["source"], reference.get("variable"), storage_options).lookup
-    if stored is None or not {"x", "y"} <= set(cube.coords):
+    if stored is None or not all(axis in cube.coords and not (cube[axis] % 1).any() for axis in "xy"):
         raise HsiscaleError(
             f"the lookup table in {reference['source']} no longer fits this cube; "
-            f"keep the coordinates x and y, or drop the coordinate {LOOKUP_COORDINATE!r}"
+            f"keep the whole numbers of x and y, or drop the coordinate {LOOKUP_COORDINATE!r}"
         )
     rows, columns = (_pixel_numbers(load(table)) for table in (stored.rows, stored.columns))
     return LookupTable(rows, columns, stored.crs, stored.transform).cropped_to(cube)

@@ -11,7 +11,7 @@ from affine import Affine
 from rasterio.crs import CRS
 
 from hsiscale._arrays import Floats
-from hsiscale._cube.canonical import FILL_ATTRS, WAVELENGTH_NAMES, axes_named
+from hsiscale._cube.canonical import FILL_ATTRS, WAVELENGTH_NAMES, are_degrees, axes_named
 from hsiscale._cube.georeference import (
     PLANES,
     crs_in,
@@ -96,9 +96,8 @@ def read_labelled(kind: str, catalogue: Catalogue, variable: str | None) -> Prod
     product.lookup = _lookup(catalogue, crs, recorded)
     if product.lookup is None:
         product.transform = _transform(catalogue, name, (y, x), array.shape, recorded, grid)
-        in_degrees = x.lower() in _LOCATIONS["longitude"] and y.lower() in _LOCATIONS["latitude"]
         if product.transform is not None:
-            product.crs = crs or (CRS.from_epsg(4326) if in_degrees else None)
+            product.crs = crs or (CRS.from_epsg(4326) if are_degrees(y, x) else None)
     if product.transform is None:
         product.locations = find_locations(catalogue, name, array.shape[1:], transposed=axes[1] > axes[2])
     return product

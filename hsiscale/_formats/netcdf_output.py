@@ -51,7 +51,7 @@ def netcdf_writer(
 
 
 def _name(key: str) -> str:
-    return re.sub(r"[^\w.@+ -]", "_", key).strip()
+    return re.sub(r"[^\w.@+ -]", "_", key).strip() or "unnamed"
 
 
 def _value(value: Any) -> Any:

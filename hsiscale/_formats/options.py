@@ -31,7 +31,7 @@ class WriteOptions:
     def number_format(self) -> tuple[np.dtype, float | None]:
         """The stored type, and the step between its integers if the user fixed one."""
         given = self.dtype or "float32"
-        name, _, text = (given if isinstance(given, str) else np.dtype(given).name).lower().partition(":")
+        name, _, text = str(np.dtype(given) if isinstance(given, type) else given).lower().partition(":")
         if name not in _DTYPES:
             raise unknown_name("dtype", name, _DTYPES)
         if not text:

@@ -8,13 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from hsiscale._arrays import Floats
-from hsiscale._cube.units import in_nanometres, is_spectral_unit
+from hsiscale._cube.units import in_nanometres, is_spectral_unit, looks_like_wavelengths
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.text import decode, number, read_bytes
 
 _NUMERIC = re.compile(r"\W*\d")
-_WAVELENGTH = re.compile(r"wave|lambda|λ|wellenl|longueur|^(wl|wvl|nm|[uµμ]m)(?![a-z])", re.IGNORECASE)
-_NOT_A_SPECTRUM = re.compile(r"(fwhm|bbl|index|band|channel)(?![a-z])", re.IGNORECASE)
+_WAVELENGTH = re.compile(
+    r"wavel|wave(?<![a-z]wave)|lambda|λ|wellenl|longueur|^(wl|wvl|nm|[uµμ]m)(?![a-z])"
+    r"|^(band|channel)?[\W_]*(cent(er|re)s?[\W_]*|(cent(er|re)s?[\W_]*)?(nm|[uµμ]m)\W*)$",
+    re.IGNORECASE,
+)
+_NOT_A_SPECTRUM = re.compile(r"(fwhm|bbl)(?![a-z])|(index|band|channel)[\W_]*(no|nr|num|number|id|index)?\W*$", re.I)
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 Row = tuple[int, list[str]]  # a line's number and its cells
@@ -41,14 +45,21 @@ def _spectra(text: str) -> tuple[Floats, Floats]:
     columns = [index for index in range(len(headings)) if any(_NUMERIC.match(_cell(row, index)) for _, row in body)]
     axis = next((index for index in columns if _WAVELENGTH.search(headings[index])), None)
     named = [index for index in columns if not _NOT_A_SPECTRUM.match(headings[index])]
-    axis = (named or columns)[0] if axis is None else axis
+    headed = axis is not None
+    axis = _unheaded_axis(body, columns, named) if axis is None else axis
     spectra = [index for index in named if index != axis and (index > axis or headings[index])]
     if not spectra or len(body) < 2:
         raise HsiscaleError("it needs a column of wavelengths, then one for each spectrum, and at least two rows")
     _check_commas([_cell(row, index) for _, row in body for index in (axis, *spectra)])
     table = np.array([_column(body, index) for index in (axis, *spectra)])
     unit = next((word for word in re.findall(r"cm\^?-1|[^\W_]+", headings[axis]) if is_spectral_unit(word)), None)
-    return _in_order(table, unit, body)
+    return _in_order(table, unit, body, headed)
+
+
+def _unheaded_axis(body: list[Row], columns: list[int], named: list[int]) -> int:
+    """The first column, unless it numbers the bands."""
+    first = np.array([number(_cell(row, columns[0]).replace(",", ".")) for _, row in body], np.float64)
+    return columns[0] if looks_like_wavelengths(first) else (named or columns)[0]
 
 
 def _separator(lines: list[str]) -> str:
@@ -131,13 +142,14 @@ def _column(body: list[Row], index: int) -> list[float]:
     return values
 
 
-def _in_order(table: Floats, unit: str | None, body: list[Row]) -> tuple[Floats, Floats]:
+def _in_order(table: Floats, unit: str | None, body: list[Row], headed: bool) -> tuple[Floats, Floats]:
     if table[0].min() > 0 and table[0].max() > 200 * table[0].min():
         line = body[int(table[0].argmin())][0]
         raise HsiscaleError(f"the wavelength on line {line} is far below the rest; use one unit, without grouping")
     wavelengths = in_nanometres(table[0], None, unit)[0]
     rises = np.mean(np.diff(table[0]) > 0)
-    if wavelengths is None or wavelengths.min() <= 0 or (len(table) > table.shape[1] and 0 < rises < 1):
+    shuffled = (len(table) > table.shape[1] and 0 < rises < 1) or (not headed and 0.25 < rises < 0.75)
+    if wavelengths is None or wavelengths.min() <= 0 or shuffled:
         raise HsiscaleError("its first column does not hold wavelengths; put them there, in nm, with one row for each")
     order = np.argsort(wavelengths, kind="stable")
     return wavelengths[order], table[1:, order]

@@ -152,7 +152,7 @@ def zarr_writer(
 def _create(
     store: Store, contents: Contents, extras: xr.Dataset, chunks: tuple[int, int], zarr_format: Any, packing: Packing
 ) -> ZarrOutput:
-    coords = contents.coordinates()
+    coords = contents.coordinates(taken=[EXTRAS_GROUP, *extras.data_vars])
     declared = {str(name): extra for name, extra in extras.data_vars.items() if extra.chunks and extra.ndim > 1}
     ready = xr.Dataset({name: extra.variable for name, extra in extras.data_vars.items() if name not in declared})
     ready = ready.assign_coords(coords.coords).assign(contents.lookup_variables())

@@ -7,11 +7,11 @@ import pytest
 import rasterio
 import rioxarray
 import xarray as xr
-from format_fixtures import ROTATED, UTM, assert_refused, centres, counts, scene
+from format_fixtures import ROTATED, UTM, assert_refused, centres, counts, scene, write_emit
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.control import GroundControlPoint
 
-from hsiscale import HsiscaleWarning, open_cube, restore, save
+from hsiscale import HsiscaleError, HsiscaleWarning, open_cube, restore, save
 from hsiscale._cube.canonical import DIMS, canonical, good_bands, wavelengths
 from hsiscale._cube.georeference import apply
 
@@ -105,3 +105,24 @@ def test_the_loss_of_control_points_is_told(tmp_path):
 def test_a_file_of_other_arrays_is_refused_with_their_shapes(tmp_path):
     scene(transform=None).expand_dims(time=2).to_dataset(name="series").to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
     assert_refused(tmp_path / "a.nc", r"not an image cube: it holds series \(2, 4, 5, 7\)")
+
+
+def test_latitudes_and_longitudes_as_axes_place_the_output(tmp_path):
+    cube = xr.DataArray(counts(), {"lat": 50 - np.arange(5) / 2, "lon": 10 + np.arange(7) / 2}, ("band", "lat", "lon"))
+    save(cube, tmp_path / "scene.tif")
+    with rasterio.open(tmp_path / "scene.tif") as dataset:
+        assert (dataset.crs.to_epsg(), dataset.xy(4, 6)) == (4326, (13, 48))
+
+
+@pytest.mark.parametrize("name", ["scene.zarr", "scene.nc"])
+def test_names_that_the_output_needs_itself_do_not_stop_it(tmp_path, name):
+    cube = scene().assign_coords(cube=3, removed=4).assign_attrs({"": 1})
+    save(restore(cube, unchanged) if name == "scene.zarr" else cube, tmp_path / name)
+    with xr.open_dataset(tmp_path / name) as written:
+        assert (written["input_cube"], written["cube"].shape) == (3, cube.shape)
+
+
+def test_a_resampled_swath_no_longer_fits_its_lookup_table(tmp_path):
+    swath = open_cube(write_emit(tmp_path / "emit.nc", counts((4, 6, 8))))
+    with pytest.raises(HsiscaleError, match="no longer fits"):
+        save(swath.coarsen(x=2, y=2).mean(), tmp_path / "map.tif", ortho=True)

@@ -50,3 +50,16 @@ def test_a_table_means_the_same_however_it_is_saved(tmp_path, text, encoding):
 def test_doubtful_tables_are_refused(tmp_path, text, cause):
     with pytest.raises(HsiscaleError, match=cause):
         read_spectra(saved(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    "headings", ["Band center,a,b", "Band (nm),a,b", "band,a,b", "x,Shortwave,b", "nm,Band depth,Index mineral"]
+)
+def test_headings_that_only_resemble_others_are_not_mistaken_for_them(tmp_path, headings):
+    wavelengths, values = read_spectra(saved(tmp_path, f"{headings}\n400,0.1,0.4\n410,0.2,0.5\n420,0.3,0.6"))
+    assert (wavelengths.tolist(), values.tolist()) == ([400, 410, 420], [[0.1, 0.2, 0.3], [0.4, 0.5, 0.6]])
+
+
+def test_values_in_no_order_are_not_taken_for_wavelengths(tmp_path):
+    with pytest.raises(HsiscaleError, match="does not hold wavelengths"):
+        read_spectra(saved(tmp_path, "band,a,b\n1,0.5,0.1\n2,0.3,0.2\n3,0.6,0.3\n4,0.4,0.4\n5,0.7,0.5"))
