@@ -95,7 +95,7 @@ def test_a_saved_crop_does_not_claim_the_seams_of_its_run(tmp_path):
     noisy = with_gaussian(clean_scene(60, 50, 20))
     hsiscale.save(hsiscale.restore(noisy, tile=30)[:, 7:], tmp_path / "crop.zarr")
     hsiscale.report(noisy[:, 7:], tmp_path / "crop.zarr", tmp_path / "page.html")
-    page = (tmp_path / "page.html").read_text()
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert "restored by subspace-tv" in page and "does not record its tiles" in page
 
 

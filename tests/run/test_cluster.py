@@ -65,7 +65,12 @@ def test_scores_and_the_report_are_computed_on_the_cluster(client, line, tmp_pat
     cube = hsiscale.open_cube(line)
     assert hsiscale.compare(cube, cube + 0.1, peak=1).mpsnr == pytest.approx(20, abs=1e-3)
     hsiscale.report(cube, cube + 0.1, "page.html")
-    assert "The level moved" in (tmp_path / "page.html").read_text()
+    assert "The level moved" in (tmp_path / "page.html").read_text(encoding="utf-8")
+
+
+def test_a_run_on_a_cluster_writes_its_report(address, line, tmp_path):
+    assert restore_command(line, "out.zarr", *SMALL_TILES, "--scheduler", address, "--report", "page.html") == 0
+    assert "every restored band" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
 def test_no_cube_data_passes_the_client_and_the_statistics_go_once(client, tmp_path, monkeypatch):
