@@ -9,11 +9,10 @@ from hsiscale._cube.canonical import canonical, source_of
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.options import WriteOptions
 from hsiscale._graph.restoration import Restoration, restoration_of
-from hsiscale._graph.sweep import Threads
+from hsiscale._graph.sweep import Runner, Threads
 from hsiscale._run.cluster import active_cluster
 from hsiscale._run.destination import Destination
 from hsiscale._run.plan import Plan, fit_here, local_workers, tiles_in_flight
-from hsiscale._run.storing import Runner
 from hsiscale._survey.statistics import Statistics
 
 
@@ -51,8 +50,9 @@ def save(
         raise HsiscaleError(f"expected a path to save to, not {type(path).__name__}; call save(cube, path)")
     if isinstance(cube, Statistics):
         check_file_vacant(path, overwrite)
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        return save_statistics(cube, path)
+        file = Path(path).expanduser()
+        file.parent.mkdir(parents=True, exist_ok=True)
+        return save_statistics(cube, file)
     options = WriteOptions(zarr_format, dtype, interleave, cog, ortho, storage_options)
     destination = Destination(os.fspath(path), options, overwrite, flags, residual)
     runner = _runner(cube, destination)
@@ -62,9 +62,10 @@ def save(
 
 
 def check_file_vacant(path: str | os.PathLike[str], overwrite: bool) -> None:
-    if "://" in str(path) or Path(path).is_dir():
+    file = Path(path).expanduser()
+    if "://" in str(path) or file.is_dir():
         raise HsiscaleError(f"{path} cannot be written as a file; give the path of a local file")
-    if Path(path).exists() and not overwrite:
+    if file.exists() and not overwrite:
         raise HsiscaleError(f"{path} already exists; pass --overwrite to replace it, or choose another name")
 
 

@@ -141,7 +141,7 @@ def apply(transform: Affine, x: Any, y: Any) -> tuple[Any, Any]:
 
 
 def _transform_attrs(transform: Affine, cube: xr.DataArray) -> dict[str, str]:
-    lists = {"GeoTransform": transform.to_gdal()}
+    lists: dict[str, tuple[float, ...]] = {"GeoTransform": transform.to_gdal()}
     if is_rotated(transform):
         lists[_EXTENT_KEY] = (transform.c, transform.f, cube.sizes["y"], cube.sizes["x"])
     return {key: " ".join(repr(float(term)) for term in terms) for key, terms in lists.items()}

@@ -60,7 +60,8 @@ def _tiled(path: Path, contents: Contents, packing: Packing, tags: dict[str, Any
     if contents.transform is not None:
         profile |= {"crs": contents.crs, "transform": contents.transform}
     # Without nodata, GDAL makes room for the tiles without filling them.
-    open_raster(path, "w", "GTiff", **profile).close()
+    with open_raster(path, "w", "GTiff", **profile):  # outside `with`, GDAL would print its errors itself
+        pass
     with open_raster(path, "r+") as dataset:
         dataset.nodata = packing.nodata
         dataset.update_tags(**{_tag_name(key): as_text(value) for key, value in tags.items()})

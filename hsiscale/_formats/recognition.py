@@ -136,6 +136,7 @@ def _read_hdf5(path: Path, from_matlab: bool, variable: str | None) -> Product:
 def _add_companions(product: Product, image: Path) -> None:
     names = [name for name in product.attrs.pop("companions", "").split() if name in ("glt", "loc")]
     found = {name: read_geotiff(companion(image, name)) for name in names if companion(image, name).exists()}
+    product.files += tuple(companion(image, name) for name in found)
     if (table := found.get("glt")) and table.transform is not None:
         product.lookup = StoredLookup(Layer(table.array, 1), Layer(table.array, 0), table.crs, table.transform)
     if (planes := found.get("loc")) and planes.array.shape[1:] == product.array.shape[1:]:

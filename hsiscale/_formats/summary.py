@@ -5,20 +5,20 @@ import math
 
 import numpy as np
 import xarray as xr
-from dask.utils import format_bytes
 
 from hsiscale._arrays import Mask
 from hsiscale._cube.canonical import band_widths, good_bands, wavelengths
 from hsiscale._cube.georeference import apply, crs_of, is_rotated, transform_of
 from hsiscale._formats.contents import as_text
 from hsiscale._formats.opening import LOOKUP_COORDINATE
+from hsiscale._formats.text import size_text
 
 
 def summarise(cube: xr.DataArray) -> list[tuple[str, str]]:
     bands, rows, columns = cube.shape
     facts = {
         "format": cube.encoding["source_format"],
-        "size": f"{rows} rows x {columns} columns x {bands} bands ({format_bytes(cube.nbytes)} as float32)",
+        "size": f"{rows} rows x {columns} columns x {bands} bands ({size_text(cube.nbytes)} as float32)",
         **_spectral(cube),
         **_place(cube),
         **{key: as_text(cube.attrs[key]) for key in ("units", "description") if isinstance(cube.attrs.get(key), str)},

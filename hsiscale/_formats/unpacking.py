@@ -19,6 +19,7 @@ import numpy as np
 
 from hsiscale._errors import HsiscaleWarning
 from hsiscale._formats.stored import Index, StoredArray, copy_mapped, load, pieces, shape_of
+from hsiscale._tiling import within
 
 _TYPICAL_WINDOW = 200
 _TOLERATED_REPEATS = 3
@@ -137,4 +138,4 @@ def _corner(unit: Index) -> tuple[int, ...]:
 
 
 def _within(window: list[slice], frame: Index) -> Index:
-    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(window, frame, strict=True))
+    return tuple(map(within, window, frame))

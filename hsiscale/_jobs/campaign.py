@@ -8,11 +8,11 @@ from hsiscale._api.parameters import check_parameters
 from hsiscale._api.save import save
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.opening import open_cube
+from hsiscale._formats.text import size_text
 from hsiscale._jobs.line import LineJob, scheduling, write_report
 from hsiscale._jobs.recipe import Line, Recipe
 from hsiscale._jobs.settings import Settings
 from hsiscale._run.place import Place
-from hsiscale._run.plan import size_text
 from hsiscale._run.state import progress_of
 
 

@@ -18,6 +18,7 @@ from hsiscale._cube.canonical import DIMS, source_of
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.opening import open_cube
 from hsiscale._formats.options import WriteOptions
+from hsiscale._formats.text import size_text
 from hsiscale._graph.sweep import Threads
 from hsiscale._graph.threads import single_threaded
 from hsiscale._jobs.settings import Settings
@@ -25,7 +26,7 @@ from hsiscale._run.allocator import reuse_freed_memory
 from hsiscale._run.cluster import active_cluster, connected
 from hsiscale._run.destination import Destination, input_files
 from hsiscale._run.place import Place
-from hsiscale._run.plan import Plan, fit, fit_here, free_disk, local_workers, memory_budget, size_text, tiles_in_flight
+from hsiscale._run.plan import Plan, fit, fit_here, free_disk, local_workers, memory_budget, tiles_in_flight
 from hsiscale._run.state import progress_of
 from hsiscale._run.storing import identity_of
 from hsiscale._run.workspace import Workspace
@@ -101,10 +102,15 @@ class LineJob:
         """Returns the provenance."""
         with self._within_plan(), self.destination.opened(self.cube, staged=True) as work:
             work.claim(self.identity)
-            if not work.complete:
-                return self._restore(work)
-            self.destination.publish(work)
-            return {}
+            stats = self.stats or self._surveyed_once(work.statistics)
+            if work.complete:
+                self.destination.publish(work)
+                provenance = {"notes": list(stats.notes)}
+            else:
+                provenance = self._restore(stats, work)
+        if self.save_stats:
+            save(stats, self.save_stats, overwrite=self.settings.overwrite)
+        return provenance
 
     def write_report(self) -> None:
         if self.report:
@@ -120,8 +126,7 @@ class LineJob:
         with dask.config.set({} if self.cluster else {"num_workers": workers or self.plan.workers}), single_threaded():
             yield
 
-    def _restore(self, work: Workspace) -> dict[str, Any]:
-        stats = self.stats or self._surveyed_once(work.statistics)
+    def _restore(self, stats: Statistics, work: Workspace) -> dict[str, Any]:
         restoration = prepare(self.cube, self.checked, stats, self.plan.tile, self.plan.overlap)
         stats_file = self.settings.stats and str(Place.of(self.settings.stats))
         resolved = replace(self.settings, tile=self.plan.tile, overlap=self.plan.overlap, stats=stats_file)
@@ -129,10 +134,7 @@ class LineJob:
         restoration.provenance |= {"command": command, "reading": self.settings.reading}
         restored = restoration.like(self.cube, DIMS)
         runner = self.cluster or Threads(self.plan.workers, self.plan.in_flight)
-        provenance = self.destination.write(restored, work, runner)
-        if self.save_stats:
-            save(stats, self.save_stats, overwrite=self.settings.overwrite)
-        return provenance
+        return self.destination.write(restored, work, runner)
 
     def _surveyed_once(self, kept: Place) -> Statistics:
         """Always read back from the file, so that a resumed run starts from the very same arrays."""

@@ -37,3 +37,9 @@ def test_a_bad_input_is_one_line(tmp_path, capsys):
     assert main(["convert", str(tmp_path / "absent.hdr"), str(tmp_path / "out.tif")]) == 1
     assert capsys.readouterr().err.count("\n") == 1
     assert not list(tmp_path.iterdir())
+
+
+def test_the_companions_of_the_input_are_never_replaced(tmp_path, capsys):
+    assert main(["convert", str(write_emit(tmp_path / "emit.nc", counts())), str(tmp_path / "a.img")]) == 0
+    assert main(["convert", str(tmp_path / "a.img"), str(tmp_path / "a.tif"), "--window", "1:,2:", "--overwrite"]) == 1
+    assert "would replace the input" in capsys.readouterr().err
