@@ -12,6 +12,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from hsiscale._errors import HsiscaleError
+from hsiscale._formats.text import size_text
 from hsiscale._graph.survey import survey_bytes
 from hsiscale._tiling import PANEL_SIDE, Tiling
 
@@ -151,9 +152,3 @@ def check_disk(path: Path, needed: int) -> None:
             f"writing {path} needs up to {size_text(needed)} of disk and {size_text(free)} are free; "
             "make room, or write elsewhere"
         )
-
-
-def size_text(size: float) -> str:
-    """In decimal units, as budgets are given."""
-    power = min(int(math.log10(max(size, 1))) // 3, 4)
-    return f"{size / 1000**power:.4g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
