@@ -53,9 +53,9 @@ def _notes(stats: Statistics, stripes: StripeChoice, mapped: bool) -> Iterator[s
 
 
 def save_statistics(stats: Statistics, path: str | os.PathLike[str]) -> None:
-    write_statistics(stats, Path(path))
+    write_statistics(stats, Path(path).expanduser())
 
 
 def load_statistics(path: str | os.PathLike[str]) -> Statistics:
     """Read statistics that `save` wrote."""
-    return read_statistics(Path(path))
+    return read_statistics(Path(path).expanduser())

@@ -11,7 +11,7 @@ from dask.delayed import Delayed
 from dask.task_spec import DataNode, List, Task
 
 from hsiscale._arrays import Floats, Mask, Source
-from hsiscale._graph.threads import single_threaded
+from hsiscale._graph.threads import call_single_threaded
 from hsiscale._graph.windows import WindowReader, read_window
 from hsiscale._progress import advance
 from hsiscale._survey import steps
@@ -21,16 +21,16 @@ from hsiscale._survey.statistics import Direction, Statistics, StripeChoice
 
 _CENSUS_BLOCK = (4 * CELL, 8 * CELL)
 _FAINTEST_STRIPES = 0.15  # in noise deviations
-_MOST_WAVES = 10
-_BLOCKS_PER_WAVE = 24
-_PANEL_COPIES, _LANE_COPIES = 6.6, 5.4
+_BLOCKS_PER_WAVE = 48
+_PANEL_COPIES, _LANE_COPIES, _LINE_COPIES = 6.6, 5.4, 4
 
 
 def survey_bytes(shape: tuple[int, int, int], workers: int) -> int:
     """The survey's peak memory."""
     bands, pixels = shape[0], shape[1] * shape[2]
     lanes = workers * LANE_PIXELS * _LANE_COPIES if pixels > PANEL_PIXELS else 0
-    return int(4 * bands * max(min(pixels, PANEL_PIXELS) * _PANEL_COPIES, lanes))
+    lines = _LINE_COPIES * (shape[1] + shape[2])
+    return int(4 * bands * (max(min(pixels, PANEL_PIXELS) * _PANEL_COPIES, lanes) + lines))
 
 
 def run_survey(reader: WindowReader, good: Mask, wavelength: Floats | None, choice: StripeChoice) -> Statistics:
@@ -46,7 +46,7 @@ def run_survey(reader: WindowReader, good: Mask, wavelength: Floats | None, choi
         view = _View(reader, census, varying, not view.transposed)
     striped = found != "none" or choice in ("rows", "columns")
     stripes: Direction = "rows" if view.transposed else "columns" if striped else "none"
-    stats = steps.blank_statistics(reader.shape, active, wavelength, stripes, view.dead()[active])
+    stats = steps.blank_statistics(reader.shape, active, wavelength, census.gaps[active], stripes, view.dead()[active])
     if active.any():
         [stats] = _compute(reader, [(steps.spectral_statistics, view.panel(), stats, striped)])
         if striped:
@@ -96,15 +96,15 @@ def _census(reader: WindowReader, good: Mask) -> Census:
         [slice(start, min(start + step, size)) for start in range(0, size, step)]
         for size, step in zip((rows, columns), _CENSUS_BLOCK, strict=True)
     )
-    per_wave = max(-(-len(strips) // _MOST_WAVES), -(-_BLOCKS_PER_WAVE // len(parts)))
-    waves = []
+    per_wave = -(-_BLOCKS_PER_WAVE // len(parts))
+    so_far: list[Census] = []
     for first in range(0, len(strips), per_wave):
         advance("survey", int(0.8 * bands * columns * strips[first].start), bands * rows * columns)
         boxes = [(strip, part) for strip in strips[first : first + per_wave] for part in parts]
         blocks = _compute(reader, [(_count, reader.source(*box), *box, good) for box in boxes])
         joined = (Census.side_by_side(*blocks[n : n + len(parts)]) for n in range(0, len(blocks), len(parts)))
-        waves.append(Census.stacked(*joined))
-    return Census.stacked(*waves)
+        so_far = [Census.stacked(*so_far, *joined)]
+    return so_far[0]
 
 
 def _count(source: Source, rows: slice, columns: slice, good: Mask) -> Census:
@@ -113,11 +113,9 @@ def _count(source: Source, rows: slice, columns: slice, good: Mask) -> Census:
 
 def _compute(reader: WindowReader, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
     name = f"survey-{uuid.uuid4().hex}"
-    layer = {(name, n): Task((name, n), _limited, DataNode(None, call[0]), *call[1:]) for n, call in enumerate(calls)}
+    layer = {
+        (name, n): Task((name, n), call_single_threaded, DataNode(None, call[0]), *call[1:])
+        for n, call in enumerate(calls)
+    }
     graph = reader.graph_with(name, layer)
     return list(dask.compute(*(Delayed(key, graph, layer=name) for key in layer), optimize_graph=False))
-
-
-def _limited(function: Callable[..., Any], *arguments: Any) -> Any:
-    with single_threaded():
-        return function(*arguments)

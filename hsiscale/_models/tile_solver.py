@@ -11,6 +11,8 @@ from hsiscale._models.spectra import Spectra
 from hsiscale._numerics.gaps import account, gather, live_pixels
 from hsiscale._survey.statistics import Statistics
 
+_GLANCE = 64  # pixels
+
 
 @dataclass(frozen=True)
 class SolvedTile:
@@ -52,7 +54,7 @@ class TileSolver:
         }
 
     def warm_up(self) -> None:
-        """Compile the kernels once, before several threads ask for them."""
+        """Compile the kernels once, before several workers race to cache them."""
         _, rows, columns = self.stats.shape
         window = np.zeros((len(self.stats.active), min(rows, 8), min(columns, 8)), np.float32)
         jitter = np.random.default_rng(0).standard_normal(window[self.stats.active].shape)
@@ -69,6 +71,8 @@ class TileSolver:
             return SolvedTile(data.copy(), np.zeros(data.shape, np.uint8), removed, np.zeros(live.shape, np.uint16))
 
         seen = gather(data, bands, live)
+        absent = self._absent_bands(seen, live)
+        seen[absent] = np.nan
         axis = self.stats.element_axis
         start = row if axis == 1 else column
         dead = self.stats.dead[:, start : start + data.shape[axis]]
@@ -83,12 +87,26 @@ class TileSolver:
         marks[dead] = np.where(marks[dead] != 0, np.uint8(Flag.DEAD), 0)
         if (lost := np.asarray(dead.all(0))).any():
             _bridge(by_element(solved, axis), marks, live if axis == 1 else live.T, lost)
+        solved[absent], flags[absent] = data[bands[absent]], 0
+        if lost.any() or absent.any():
             replaced = np.count_nonzero(flags, 0).astype(np.uint16)
         if len(bands) < len(data):
             cube = data.copy()
             cube[bands] = solved
             solved, flags = cube, self._on_all_bands(flags, np.uint8(0))
         return SolvedTile(solved, flags, removed, replaced, solution.iterations, solution.converged)
+
+    def _absent_bands(self, seen: Floats, live: Mask) -> Mask:
+        """With statistics from another line, a band may be missing or constant here. It must not be invented."""
+        rows, columns = np.nonzero(live)
+        absent = np.zeros(len(seen), bool)
+        step = max(len(rows) // _GLANCE, 1)
+        glance = seen[:, rows[::step], columns[::step]]
+        for band in np.flatnonzero(~(np.fmin.reduce(glance, 1) < np.fmax.reduce(glance, 1))):
+            values = seen[band][live]
+            missing = np.isnan(values).all() and not self.stats.gaps[band]
+            absent[band] = missing or (len(values) >= _GLANCE and (values == values[0]).all())
+        return absent
 
     def _on_all_bands(self, values: np.ndarray, elsewhere: np.generic) -> np.ndarray:
         result = np.full((len(self.stats.active), *values.shape[1:]), elsewhere)

@@ -53,39 +53,43 @@ class Census:
     rows: Lines
     columns: Lines
     cells: Integers  # live pixels in each CELL x CELL square
+    gaps: Mask  # the bands that some live pixel lacks
 
     @classmethod
     def of(cls, block: Floats, good: Mask) -> "Census":
         bands, height, width = block.shape
         live = live_pixels(block, np.flatnonzero(good))
         rows, columns = np.empty((2, bands, height), np.float32), np.empty((2, bands, width), np.float32)
-        _extremes(block, live, rows, columns)
+        gaps = np.zeros(bands, bool)
+        _extremes(block, live, rows, columns, gaps)
         blank = ~live & np.isfinite(block[np.flatnonzero(good)[[0, good.sum() // 2, -1]]]).any(0)
         cells = np.add.reduceat(live, np.arange(0, height, CELL), 0, np.int32)
         return cls(
             Lines(rows[0], rows[1], live.sum(1), blank.sum(1)),
             Lines(columns[0], columns[1], live.sum(0), blank.sum(0)),
             np.add.reduceat(cells, np.arange(0, width, CELL), 1),
+            gaps,
         )
 
     @classmethod
     def side_by_side(cls, *parts: "Census") -> "Census":
         rows, columns = Lines.merged([part.rows for part in parts]), Lines.joined([part.columns for part in parts])
-        return cls(rows, columns, np.hstack([part.cells for part in parts]))
+        gaps = np.logical_or.reduce([part.gaps for part in parts])
+        return cls(rows, columns, np.hstack([part.cells for part in parts]), gaps)
 
     @classmethod
     def stacked(cls, *parts: "Census") -> "Census":
         return cls.side_by_side(*(part.transposed() for part in parts)).transposed()
 
     def transposed(self) -> "Census":
-        return Census(self.columns, self.rows, self.cells.T)
+        return Census(self.columns, self.rows, self.cells.T, self.gaps)
 
     def varying_bands(self) -> Mask:
         return self.columns.low.min(1) < self.columns.high.max(1)
 
 
 @kernel
-def _extremes(block: Floats, live: Mask, rows: Floats, columns: Floats) -> None:
+def _extremes(block: Floats, live: Mask, rows: Floats, columns: Floats, gaps: Mask) -> None:
     bands, height, width = block.shape
     top = np.float32(np.inf)
     for band in range(bands):
@@ -93,11 +97,13 @@ def _extremes(block: Floats, live: Mask, rows: Floats, columns: Floats) -> None:
         for x in range(width):
             low[x], high[x] = top, -top
         for y in range(height):
-            line, alive = block[band, y], live[y]
+            line, alive, lacking = block[band, y], live[y], False
             for x in range(width):
                 valid = alive[x] & is_value(line[x])
+                lacking |= alive[x] != valid
                 low[x] = line[x] if valid & (line[x] < low[x]) else low[x]
                 high[x] = line[x] if valid & (line[x] > high[x]) else high[x]
+            gaps[band] |= lacking
             # Of a row it only matters whether it varies, so the first difference ends the search.
             least, most = top, -top
             for x in range(width):

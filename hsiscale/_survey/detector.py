@@ -7,19 +7,18 @@ spectrum of the scene shows only against the neighbouring columns, and is taken 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_banded
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.subspace import Projection, Subspace, project
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
-from hsiscale._survey.stripes import scene_part
+from hsiscale._survey.neighbours import offsets_from_steps
+from hsiscale._survey.stripes import SHORTEST_LINE, scene_part
 
 _FIRST_ROWS = 80
 _WIDEST_GAINS = 0.1  # deviations of the priors; a flat column says nothing of its gain
 _WIDEST_LEVELS = 1e4
 _PRIOR_ROUNDS = 6
-_ROWS_PER_INDEPENDENT_STEP = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +66,11 @@ def refined(detector: Detector, model: Subspace, projection: Projection) -> Dete
     seen -= scene_part(seen - basis @ (basis.T @ seen), np.median(level_error, axis=1, keepdims=True))
     updated, freedom = _shrunk(seen, level_error, _WIDEST_LEVELS**2)
 
-    so_far = basis.T @ level
-    inside = _inside_subspace(projection.images(model), projection.lost, so_far, (basis**2).T @ freedom)
+    inside = offsets_from_steps(projection.images(model), projection.lost, basis.T @ level, (basis**2).T @ freedom)
     updated += _lifted(inside - basis.T @ updated, basis, freedom)
-    slope = np.clip(_centred(slope, present > 0), -0.75, 3)
-    return Detector(1 + slope, (_centred(updated, present > 0) - slope * signal) * noise - slope * mean)
+    judged = present >= SHORTEST_LINE
+    slope = np.clip(_centred(slope, judged), -0.75, 3)
+    return Detector(1 + slope, (_centred(updated, judged) - slope * signal) * noise - slope * mean)
 
 
 def _centred(errors: Floats, known: Mask) -> Floats:
@@ -102,52 +101,9 @@ def _shrunk(estimate: Floats, error: Floats, widest: float) -> tuple[Floats, Flo
     return off * kept * estimate, off * variance
 
 
-def _inside_subspace(coefficients: Floats, lost: Floats, corrected: Floats, prior: Floats) -> Floats:
-    """(component, element): the offsets that best explain the steps between columns, where the scene is flat."""
-    rank, _, elements = coefficients.shape
-    if elements < 2:
-        return np.zeros((rank, elements))
-    steps, weights = _flat_steps(coefficients, lost)
-    steps = steps / np.maximum(weights, 1e-12) + np.diff(corrected)
-    # Steps larger than two stripes can make are the scene's: on average they show how far to trust all steps,
-    # and singly they mark edges.
-    expected = prior[:, 1:] + prior[:, :-1]
-    scene = (weights * (steps**2 - expected)).mean(1, keepdims=True)
-    weights = weights / (_ROWS_PER_INDEPENDENT_STEP + np.maximum(scene, 0))
-    surprise = steps**2 / (expected + 1 / np.maximum(weights, 1e-9))
-    weights /= np.maximum(np.maximum(surprise.max(0) / 9, surprise.mean(0) / 2), 1) ** 4
-    before, after = np.pad(weights, ((0, 0), (1, 0))), np.pad(weights, ((0, 0), (0, 1)))
-    diagonals = np.array([-before, before + after + 1 / np.maximum(prior, 1e-12), -after]).reshape(3, -1)
-    pull = -np.diff(np.pad(weights * steps, ((0, 0), (1, 1))))
-    return solve_banded((1, 1), diagonals, pull.ravel()).reshape(rank, elements)
-
-
 def _lifted(change: Floats, basis: Floats, freedom: Floats) -> Floats:
     """The change in the bands for a change in the components, spared on the elements that seem clean."""
     return (basis @ change) * np.minimum(freedom / (0.1 * freedom.mean() + 1e-12), 1)
-
-
-@kernel
-def _flat_steps(coefficients: Floats, lost: Floats) -> tuple[Floats, Floats]:
-    """The summed steps from each column to the next, and their weights: how little the scene varies down both."""
-    rank, rows, elements = coefficients.shape
-    steps, weights = np.zeros((rank, elements - 1)), np.zeros((rank, elements - 1))
-    for k in range(rank):
-        for y in range(rows):
-            here, above, below = (
-                coefficients[k, y],
-                coefficients[k, max(y - 1, 0)],
-                coefficients[k, min(y + 1, rows - 1)],
-            )
-            gone = lost[k, y]
-            for x in range(elements - 1):
-                change = 0.0
-                for i in range(x, x + 2):
-                    change += (here[i] - above[i]) ** 2 + (here[i] - below[i]) ** 2
-                weight = 1 / (1.5 + 0.25 * change) if gone[x] + gone[x + 1] < 0.9 else 0.0
-                steps[k, x] += weight * (here[x + 1] - here[x])
-                weights[k, x] += weight
-    return steps, weights
 
 
 @kernel

@@ -18,7 +18,7 @@ from hsiscale._survey.spectral import (
     signal_subspace,
     with_measured_noise,
 )
-from hsiscale._survey.stripes import scene_part, take_line_means
+from hsiscale._survey.stripes import SHORTEST_LINE, scene_part, take_line_means
 
 _MOST_ROUNDS = 8
 _FEWEST_ROUNDS = 2
@@ -39,6 +39,7 @@ class PanelFit:
 def fit_panel(panel: Floats, striped: bool) -> PanelFit:
     """Alternates between the model and the robust fit to it. The rank grows as the noise estimate falls."""
     live = np.asarray(np.isfinite(panel).any(0))
+    striped = striped and live.sum(0).max() >= SHORTEST_LINE
     impulses = impulse_values(panel)
     is_impulse = (panel == impulses[:, :1, None]) | (panel == impulses[:, 1:, None])
     impulse_rate = is_impulse.sum((1, 2)) / np.isfinite(panel).sum((1, 2))

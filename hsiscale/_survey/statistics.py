@@ -19,6 +19,7 @@ class Statistics:
     active: Mask
     wavelength: Floats | None
     breaks: Mask  # (active - 1,): true between neighbours that no model may smooth across
+    gaps: Mask  # the bands that some pixel with a spectrum lacks
     low: Floats  # robust range of each band's signal
     high: Floats
     mean: Floats

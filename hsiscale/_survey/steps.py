@@ -100,7 +100,7 @@ def with_detector(stats: Statistics, lanes: Sequence[Detector]) -> Statistics:
 
 
 def blank_statistics(
-    shape: tuple[int, int, int], active: Mask, wavelength: Floats | None, stripes: Direction, dead: Mask
+    shape: tuple[int, int, int], active: Mask, wavelength: Floats | None, gaps: Mask, stripes: Direction, dead: Mask
 ) -> Statistics:
     """Of a scene about whose spectra nothing is known yet."""
     zeros, none = np.zeros(len(dead)), np.zeros(0)
@@ -109,6 +109,7 @@ def blank_statistics(
         active=active,
         wavelength=wavelength,
         breaks=spectral_breaks(wavelength, active),
+        gaps=gaps,
         low=zeros,
         high=zeros,
         mean=zeros,

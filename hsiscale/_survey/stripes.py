@@ -7,8 +7,11 @@ from hsiscale._survey.impulses import without_gross_outliers
 from hsiscale._survey.spectral import FINEST_NOISE, covariance, regression_filter
 from hsiscale._survey.statistics import Direction
 
-_SHORTEST_LINE = 8
+SHORTEST_LINE = 8  # pixels; of fewer, a stripe cannot be told from the scene
 _PEELS = 2
+_MOST_ROADS = 6
+_LEADING = 8
+_VISIBLE = 0.15  # of the variance of a typical step between pixels
 _DOMINANCE = 3.0
 _FAINTEST, _PLAIN = 0.001, 0.05  # stripe variance as a share of the noise variance
 
@@ -32,7 +35,7 @@ def scene_part(levels: Floats, error: Floats | float) -> Floats:
         spectra *= scale
         strong = sizes > 1.15 * (np.sqrt(len(left)) + np.sqrt(left.shape[1]))
         continuous = (spectra[1:] * spectra[:-1]).sum(0) > 0.3 * (spectra**2).sum(0)
-        narrow = (profiles**4).sum(1) * left.shape[1] > 6  # the kurtosis; a Gaussian's is 3
+        narrow = 1 / (profiles**4).sum(1) < min(_MOST_ROADS, left.shape[1] / 6)  # the lines that take part
         smooth = (profiles[:, 1:] * profiles[:, :-1]).sum(1) > 0.4
         scene = strong & continuous & (narrow | smooth)
         if not scene.any():
@@ -41,13 +44,26 @@ def scene_part(levels: Floats, error: Floats | float) -> Floats:
     return levels - left
 
 
+def comb_variance(steps: Floats) -> Floats:
+    """Of offsets that many lines have, each its own, from the (image, line - 1) mean steps between lines.
+
+    Such offsets make neighbouring steps oppose each other, while a scene's agree. A few roads do not count.
+    """
+    if steps.shape[1] < 4 * _MOST_ROADS:
+        return np.zeros(len(steps))
+    opposed, agreed = (
+        np.quantile(np.abs(steps[:, 1:] + sign * steps[:, :-1]), 0.85, axis=1) / 1.44 for sign in (-1, 1)
+    )
+    return np.maximum(opposed**2 - agreed**2, 0) / 4
+
+
 def stripe_direction(panel: Floats) -> Direction:
     """Regressing each band on the others removes the scene, roads and edges included, but leaves the stripes."""
-    bands, rows, columns = panel.shape
-    if min(rows, columns) < _SHORTEST_LINE:
-        return "none"
+    bands, rows, _ = panel.shape
     known = np.isfinite(panel)
     live = np.asarray(known.any(0, keepdims=True))
+    if any(np.median(count[count > 0]) < SHORTEST_LINE for count in (live.sum(1), live.sum(2))):
+        return "none"
     filled = without_gross_outliers(panel)
     cut = np.subtract(panel, filled, out=np.zeros_like(filled), where=known)
     side = (cut > 0).view(np.int8) - (cut < 0).view(np.int8)
@@ -57,20 +73,25 @@ def stripe_direction(panel: Floats) -> Direction:
     for axis in (1, 2):
         take_line_means(filled, live, axis)
     count = int(live.sum())
-    residual_of, deviation = regression_filter(covariance(filled.reshape(bands, -1), count), count)
+    moments = covariance(filled.reshape(bands, -1), count)
+    residual_of, deviation = regression_filter(moments, count)
     deviation = np.maximum(deviation, FINEST_NOISE * np.abs(sums[0]).max(1) / rows)
-    excess = []
+    leading = np.linalg.eigh(moments / np.outer(deviation, deviation))[1][:, -_LEADING:].T / deviation
+    images = np.where(live, np.tensordot(leading.astype(np.float32), filled, 1), np.nan)
+    excess, shared = [], []
     for axis in (1, 2):
         lengths = live.sum(axis)[0]
         # A line that lies far to one side of its spectral neighbours is a strong stripe, not a run of outliers.
         strong = np.abs(side.sum(axis, dtype=np.int32)) > 0.4 * lengths
         means = (sums[axis - 1] + np.where(strong, cut.sum(axis), 0))[:, lengths > 0] / lengths[lengths > 0]
+        shared.append(_shared_excess(leading @ means, np.diff(images, axis=3 - axis), lengths[lengths > 0].mean()))
         means -= deviation[:, None] * scene_part(means / deviation[:, None], 1 / lengths.max())
         excess.append(_excess(residual_of @ means / deviation[:, None], lengths[lengths > 0]))
-    # A faint excess in both directions is the scene's own grid of fields and streets.
-    if max(excess) <= max(_FAINTEST, min(_DOMINANCE * min(excess), _PLAIN)):
-        return "none"
-    return "columns" if excess[0] > excess[1] else "rows"
+    for down, across in (excess, shared):
+        # A faint excess in both directions is the scene's own grid of fields and streets.
+        if max(down, across) > max(_FAINTEST, min(_DOMINANCE * min(down, across), _PLAIN)):
+            return "columns" if down > across else "rows"
+    return "none"
 
 
 def _excess(means: Floats, lengths: np.ndarray) -> float:
@@ -82,3 +103,13 @@ def _excess(means: Floats, lengths: np.ndarray) -> float:
     in_some_bands = np.maximum(ratio - 1.2 - 6 * chance, 0).mean()
     in_all_bands = max(np.median(ratio) - 1.2 - 6 * chance / np.sqrt(len(ratio)), 0)
     return float(max(in_some_bands, in_all_bands) / lengths.mean())
+
+
+def _shared_excess(profiles: Floats, steps: Floats, length: float) -> float:
+    """Stripes that many bands share look like a spectrum, so they show only in the leading components' images."""
+    squares = steps.reshape(len(steps), -1)[:, np.isfinite(steps[0]).ravel()] ** 2
+    if not squares.size:
+        return 0.0
+    beyond_chance = comb_variance(np.diff(profiles)) - 3 * squares.mean(1) / length
+    ratio = float((beyond_chance / np.maximum(np.median(squares, axis=1) / 0.455, 1)).max())
+    return ratio if ratio > _VISIBLE else 0.0

@@ -24,6 +24,11 @@ def test_every_kind_of_noise_goes_together(values):
     assert rms(restored(cube) - CLEAN) < 0.42 * SIGMA
 
 
+def test_stripes_that_all_bands_share_are_halved_at_least():
+    offsets = SIGMA * np.random.default_rng(5).standard_normal(56)
+    assert rms(restored(noisy(CLEAN + offsets - offsets.mean())) - CLEAN) < 0.5 * rms(offsets)
+
+
 @pytest.mark.parametrize("size", [1, 1e3, 1e30])
 def test_a_few_hot_samples_go_without_a_trace(size):
     cube = noisy(CLEAN, 0.002)
@@ -62,6 +67,18 @@ def test_gaps_stay_and_scattered_samples_are_filled():
     np.testing.assert_array_equal(np.isnan(result), gaps)
     assert rms(result - CLEAN) < 0.27 * SIGMA
     assert rms((result - CLEAN)[:, 19:31, 9:26]) < 0.35 * SIGMA
+
+
+def test_a_hole_in_one_band_is_filled_even_if_larger_than_a_tile():
+    cube = noisy(CLEAN)
+    cube[7, :40, :40] = np.nan
+    assert rms((restored(cube, tile=24) - CLEAN)[7, :40, :40]) < 0.3 * SIGMA
+
+
+@pytest.mark.parametrize("stripes", ["auto", "columns"])
+@pytest.mark.parametrize("footprint", [np.eye(64, 56), np.indices((64, 56))[0] == 9], ids=["diagonal", "row"])
+def test_elements_that_saw_one_pixel_are_not_corrected(footprint, stripes):
+    assert rms(restored(np.where(footprint, noisy(CLEAN), np.nan), stripes=stripes) - CLEAN) < 0.8 * SIGMA
 
 
 @pytest.mark.parametrize("fill", [0, -9999])

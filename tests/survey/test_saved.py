@@ -38,6 +38,15 @@ def test_another_line_keeps_its_own_brightness_and_cover(stats):
     assert rms(restored(striped(noisy(clean, seed=5)), stats=stats) - clean) < 0.8 * SIGMA
 
 
+def test_a_band_that_another_line_lacks_is_not_invented(stats):
+    clean = mixture(40, seed=9)
+    cube = striped(noisy(clean, seed=5))
+    cube[7], cube[30] = np.nan, 0
+    result = restored(cube, stats=stats, tile=32)
+    np.testing.assert_array_equal(result[[7, 30]], cube[[7, 30]])
+    assert rms(np.delete(result - clean, [7, 30], 0)) < 0.37 * SIGMA
+
+
 def test_corrections_are_not_applied_to_other_elements(stats):
     clean = mixture(40, 30, seed=9)
     with pytest.warns(hsiscale.HsiscaleWarning, match="56 detector elements and this cube has 30"):
