@@ -80,8 +80,8 @@ def test_statistics():
     stats = hsiscale.load_statistics(STORED / "statistics.npz")
     assert stats.active.tolist() == [True] * 5 + [False]
     assert (stats.stripes, stats.rank, stats.basis.shape) == ("columns", 5, (5, 5))
-    assert (stats.mean[0], stats.noise[0], stats.eigenvalues[0]) == pytest.approx((0.33213227, 0.01298807, 97.958447))
-    assert stats.offset[1, 3] == pytest.approx(0.026061943)
+    assert (stats.mean[0], stats.noise[0], stats.eigenvalues[0]) == pytest.approx((0.3321323, 0.01298807, 97.95845))
+    assert stats.offset[1, 3] == pytest.approx(0.02606194)
     assert np.argwhere(stats.dead).tolist() == [[2, 5]]
 
 
