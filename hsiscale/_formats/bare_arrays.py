@@ -2,6 +2,7 @@
 
 import math
 import threading
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 
 from hsiscale._cube.canonical import WAVELENGTH_NAMES
 from hsiscale._cube.units import in_nanometres
-from hsiscale._errors import HsiscaleError
+from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._formats.product import Product, choose_variable
 from hsiscale._formats.stored import Index, Oriented, RawArray, StoredArray, copy, file_stamp, load
 
@@ -103,10 +104,16 @@ def read_mat(kind: str, arrays: dict[str, StoredArray], stamp: Any, variable: st
         axes = (2, 1, 0)
     else:
         array, axes = _InMemory(array, array.shape, stamp) if isinstance(array, _MatVariable) else array, (0, 2, 1)
+    lists = {math.prod(listed.shape): listed for key, listed in arrays.items() if key.lower() in WAVELENGTH_NAMES}
+    if len(cubes[name]) == 3 and cubes[name][2] not in lists and cubes[name][0] in lists:
+        axes = (2, 1, 0)  # saved as (band, y, x)
     product = Product(kind, Oriented(array, axes), (stamp, name))
-    for key, listed in arrays.items():
-        if key.lower() in WAVELENGTH_NAMES and math.prod(listed.shape) == product.array.shape[0]:
-            product.wavelengths = in_nanometres(load(listed), None, None)[0]
+    bands = product.array.shape[0]
+    if bands in lists:
+        product.wavelengths = in_nanometres(load(lists[bands]), None, None)[0]
+    elif lists:  # published scenes often keep the list from before their bad bands were removed
+        message = f"the file's wavelength list has {max(lists)} values for {bands} bands, so it was ignored"
+        warnings.warn(message, HsiscaleWarning, stacklevel=2)
     return product
 
 

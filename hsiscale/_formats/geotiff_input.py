@@ -137,6 +137,9 @@ def _band_lists(dataset: Any, header: Header) -> tuple[Floats | None, Floats | N
         return band_lists(header, dataset.count)
     if labelled := wavelengths_in_labels(dataset.descriptions):
         return *in_nanometres(labelled[0], None, labelled[1]), good
+    if tagged := sum("wavelength" in band or "central_wavelength_um" in band for band in tags):
+        message = f"{tagged} of {len(tags)} bands have a wavelength tag, not a number for each, so they were ignored"
+        warnings.warn(message, HsiscaleWarning, stacklevel=2)
     return None, None, good
 
 

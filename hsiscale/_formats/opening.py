@@ -55,7 +55,7 @@ def open_cube(
         location = str(Path(location).expanduser().absolute())
     product = describe(location, variable, storage_options)
     rows, columns = chosen_window(product, window, bbox)
-    source = _source(product, rows, columns, nodata)
+    source = _source(product, location, rows, columns, nodata)
     coords = band_coordinates(product.wavelengths, product.fwhm, _good_bands(product, bad_bands))
     for name, plane in product.locations.items():
         attrs = {"units": LOCATION_PLANES[name]}
@@ -82,7 +82,7 @@ def band_coordinates(wavelengths: Any, fwhm: Any, good: Any) -> dict[str, Any]:
     return {name: coordinate for name, coordinate in known.items() if coordinate[1] is not None}
 
 
-def _source(product: Product, rows: slice, columns: slice, nodata: float | None) -> FileSource:
+def _source(product: Product, location: str, rows: slice, columns: slice, nodata: float | None) -> FileSource:
     fills, guess = product.fills, True
     if nodata is not None:
         value = number(str(nodata))
@@ -91,7 +91,8 @@ def _source(product: Product, rows: slice, columns: slice, nodata: float | None)
         fills, guess = ((), False) if math.isnan(value) else ((*fills, value), True)
     array = unpacked_if_awkward(product.array, product.stamp, cheap=product.ours and "Zarr" in product.kind)
     token = tokenize(repr((product.stamp, rows, columns, fills, guess)))
-    return FileSource(array, rows, columns, product.gain, product.offset, fills, guess and not product.ours, token)
+    guess = guess and not product.ours
+    return FileSource(array, rows, columns, product.gain, product.offset, fills, guess, token, location)
 
 
 def _good_bands(product: Product, bad_bands: BandChoice | None) -> np.ndarray | None:

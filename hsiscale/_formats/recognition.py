@@ -1,6 +1,5 @@
 """Telling a file's format by its content, and handing it to that format's reader."""
 
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from hsiscale._formats.labelled import read_labelled
 from hsiscale._formats.netcdf3 import classic_catalogue
 from hsiscale._formats.prisma import is_prisma, read_prisma
 from hsiscale._formats.product import LOCATION_PLANES, Product, StoredLookup
-from hsiscale._formats.stored import Layer
+from hsiscale._formats.stored import DAMAGE, Layer
 from hsiscale._formats.text import decode
 from hsiscale._formats.zarr_input import Store, is_url, read_zarr, refuse_unfinished
 
@@ -22,8 +21,6 @@ _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _JPEG_2000 = b"\0\0\0\x0cjP  "
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b\x08")
-# What the libraries raise for a file that is cut short or lacks a part of its format.
-_DAMAGE = (OSError, ValueError, KeyError, IndexError, TypeError, RuntimeError, EOFError, zlib.error)
 
 
 def describe(location: str, variable: str | None = None, storage_options: dict[str, Any] | None = None) -> Product:
@@ -39,7 +36,7 @@ def describe(location: str, variable: str | None = None, storage_options: dict[s
     except PermissionError as error:
         raise HsiscaleError(f"cannot open {location}: permission denied; check your access to it") from error
     except Exception as error:
-        if not isinstance(error, _DAMAGE) and not is_url(location):  # each fsspec package has errors of its own
+        if not isinstance(error, DAMAGE) and not is_url(location):  # each fsspec package has errors of its own
             raise
         cause = " ".join(f"{'it lacks ' * isinstance(error, KeyError)}{error}".split())
         remedy = "check the URL and the credentials" if is_url(location) else "it may be damaged, so copy it again"

@@ -1,7 +1,8 @@
 """From stored numbers to physical values with NaN for gaps, window by window, and as dask arrays."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import dask.array as da
@@ -9,7 +10,8 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers, Mask, Source
 from hsiscale._cube.canonical import remember_source
-from hsiscale._formats.stored import Index, StoredArray, load, pieces, shape_of
+from hsiscale._errors import HsiscaleError
+from hsiscale._formats.stored import DAMAGE, Index, StoredArray, load, pieces, shape_of
 
 # Fills that producers use without declaring them: JPL and NEON, DLR, AVIRIS classic, EMIT's water-vapour bands,
 # early AVIRIS-NG reflectance, ArcGIS, NetCDF. Some are also possible measurements, so they count as missing only
@@ -19,6 +21,24 @@ _RUN = 12
 _ALWAYS_FILL = -9999.0  # among floats, even where it stands alone
 _STEP_VOXELS = 2**18
 _CHUNK_VOXELS = 2**24
+
+
+class ReadError(HsiscaleError, OSError):
+    """Samples that could not be decoded. As an OSError it is tried again, since a network can cause it too."""
+
+
+@contextmanager
+def _naming_damage(location: str, window: tuple[slice, slice]) -> Iterator[None]:
+    try:
+        yield
+    except DAMAGE as error:
+        if isinstance(error, HsiscaleError) or getattr(error, "errno", None):
+            raise
+        rows, columns = (f"{part.start}:{part.stop}" for part in window)
+        cause = " ".join(str(error.__cause__ or error).split())
+        raise ReadError(
+            f"cannot read rows {rows}, columns {columns} of {location}: {cause}; it may be damaged, so copy it again"
+        ) from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +53,7 @@ class FileSource:
     fills: tuple[float, ...]
     guess_fills: bool
     token: str
+    location: str
 
     def __dask_tokenize__(self) -> str:
         return self.token
@@ -59,7 +80,8 @@ class FileSource:
         values = stored if narrow else np.empty(stored.shape, np.float32)
         if stored.size:
             for run, part in zip(runs, np.split(stored, len(runs)), strict=True):
-                self.array.read_into((run, *window), part)
+                with _naming_damage(self.location, window):
+                    self.array.read_into((run, *window), part)
             with np.errstate(over="ignore", invalid="ignore"):
                 self._decode(stored, values, bands, guess(stored) if self.guess_fills else None)
         return values

@@ -3,6 +3,7 @@
 import math
 import mmap
 import os
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,9 @@ from typing import IO, Any, Protocol
 import numpy as np
 
 from hsiscale._errors import HsiscaleError
+
+# What the libraries raise for a file that is cut short or lacks a part of its format.
+DAMAGE = (OSError, ValueError, KeyError, IndexError, TypeError, RuntimeError, EOFError, zlib.error)
 
 Index = tuple[slice, ...]
 

@@ -11,7 +11,7 @@ import zarr
 from format_fixtures import NORTH_UP, UTM, assert_refused, centres, counts, quarter_turn_lookup, write_emit
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hsiscale import open_cube
+from hsiscale import HsiscaleError, HsiscaleWarning, open_cube, save
 from hsiscale._cube.georeference import crs_of, transform_of
 from hsiscale._formats.contents import lookup_of
 
@@ -292,3 +292,37 @@ def test_the_wavelengths_of_another_cube_in_the_file_are_not_taken(tmp_path):
     coords = {"wavelength": centres(9), "chosen": ("chosen", CENTRES, {"units": "nm"})}
     xr.Dataset({"rrs": (("a", "b", "chosen"), BANDS_LAST)}, coords).to_netcdf(tmp_path / "two.nc", engine="h5netcdf")
     assert_array_equal(open_cube(tmp_path / "two.nc").wavelength, CENTRES)
+
+
+def test_a_wavelength_list_in_a_mat_file_tells_the_axes_or_is_ignored_aloud(tmp_path):
+    scipy.io.savemat(tmp_path / "first.mat", {"scene": VALUES, "wavelength": CENTRES})
+    assert_array_equal(open_cube(tmp_path / "first.mat"), VALUES)
+    scipy.io.savemat(tmp_path / "short.mat", {"scene": BANDS_LAST, "wavelength": CENTRES[:3]})
+    with pytest.warns(HsiscaleWarning, match="3 values for 4 bands"):
+        assert "wavelength" not in open_cube(tmp_path / "short.mat").coords
+
+
+def test_wavelengths_for_only_some_bands_of_a_tiff_are_ignored_aloud(tmp_path):
+    with rasterio.open(tmp_path / "scene.tif", "w", "GTiff", 7, 5, 4, UTM, NORTH_UP, "float32") as dataset:
+        dataset.update_tags(1, wavelength=400)
+        dataset.write(VALUES)
+    with pytest.warns(HsiscaleWarning, match="1 of 4 bands"):
+        assert "wavelength" not in open_cube(tmp_path / "scene.tif").coords
+
+
+@pytest.mark.parametrize("name", ["scene.zarr", "scene.h5", "scene.mat"])
+def test_damage_inside_compressed_samples_is_named_with_its_file(tmp_path, name):
+    path, values = tmp_path / name, np.random.default_rng(0).random((90, 80, 20))
+    if name == "scene.zarr":
+        zarr.save_array(path, values, zarr_format=2)
+    elif name == "scene.h5":
+        with h5py.File(path, "w") as file:
+            file.create_dataset("scene", data=values, chunks=values.shape, compression="gzip")
+    else:
+        scipy.io.savemat(path, {"scene": values}, do_compression=True)
+    with (path / "0.0.0" if path.is_dir() else path).open("r+b") as file:
+        file.seek(0 if path.is_dir() else 500_000)
+        file.write(b"\xff" * 100)
+    with pytest.raises(HsiscaleError, match=f"rows 0:90, columns 0:80 of {path}: .*; it may be damaged"):
+        save(open_cube(path), tmp_path / "copy.img")
+    assert list(tmp_path.iterdir()) == [path]
