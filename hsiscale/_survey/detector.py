@@ -18,6 +18,7 @@ from hsiscale._survey.stripes import SHORTEST_LINE, scene_part
 _FIRST_ROWS = 80
 _WIDEST_GAINS = 0.1  # deviations of the priors; a flat column says nothing of its gain
 _WIDEST_LEVELS = 1e4
+_NEGLIGIBLE_SHIFT = 0.1  # in noise deviations
 _PRIOR_ROUNDS = 6
 
 
@@ -70,14 +71,15 @@ def refined(detector: Detector, model: Subspace, projection: Projection) -> Dete
     updated += _lifted(inside - basis.T @ updated, basis, freedom)
     judged = present >= SHORTEST_LINE
     slope = np.clip(_centred(slope, judged), -0.75, 3)
-    return Detector(1 + slope, (_centred(updated, judged) - slope * signal) * noise - slope * mean)
+    return Detector(1 + slope, (_centred(updated, judged, _NEGLIGIBLE_SHIFT) - slope * signal) * noise - slope * mean)
 
 
-def _centred(errors: Floats, known: Mask) -> Floats:
-    """Errors that all elements have average to zero, so that the band keeps its mean. A few strong ones need not."""
+def _centred(errors: Floats, known: Mask, negligible: float = 0) -> Floats:
+    """Errors average to zero, so that the band keeps its mean, unless a few strong ones plainly shifted that mean."""
     count = np.maximum(known.sum(1, keepdims=True), 1)
     chance = 5 * np.median(np.abs(errors), axis=1, keepdims=True) / np.sqrt(count)
-    return known * (errors - np.clip((errors * known).sum(1, keepdims=True) / count, -chance, chance))
+    mean = (errors * known).sum(1, keepdims=True) / count
+    return known * (errors - np.where(np.abs(mean) < negligible, mean, np.clip(mean, -chance, chance)))
 
 
 def _shrunk(estimate: Floats, error: Floats, widest: float) -> tuple[Floats, Floats]:

@@ -16,6 +16,7 @@ _EDGE_MARGIN = 1.1
 _FREE_COMPONENTS, _COST_OF_A_COMPONENT = 24, 0.03
 _FAINTEST = 0.02  # signal variance of a component, in noise units
 _CHUNK = 4096
+_POOLS = ((2, 1.0), (6, 0.15))  # the side of a cell in pixels, and its weight beside single pixels
 
 
 def covariance(pixels: Floats, count: float) -> Floats:
@@ -48,18 +49,21 @@ def signal_subspace(whitened: Floats, live: Mask, unseen: Floats, rescale: Float
 
     `whitened` is centred, zero outside `live`, and to be multiplied by `rescale`. `unseen` is the share of each band's
     noise that filling took away. Faint components are mostly smooth, so the directions come from the mean of the
-    pixels' covariance and that of 4 x 4 averages, in which they stand out 16 times as far.
+    pixels' covariance and those of 4 x 4 and 12 x 12 averages, in which they stand out much further.
     """
     bands, count = len(whitened), int(live.sum())
     outer = np.outer(rescale, rescale)
     plain = covariance(whitened.reshape(bands, -1), count) * outer + np.diag(unseen)
-    mixed, independent = plain, float(count)
-    pooled = _pooled(live[None].astype(np.float32)).sum()
-    if pooled > 16 * bands:
-        smooth = covariance(_pooled(whitened).reshape(bands, -1), pooled) * outer + np.diag(unseen)
-        # The mean is as uncertain as a covariance of count / 3 pixels. Claiming twice that admits a few components of
-        # noise, which the spatial step removes, and keeps the faintest signals, which nothing could bring back.
-        mixed, independent = (plain + smooth) / 2, 2 * count / 3
+    moments, weights = [plain], [1.0]
+    for cell, weight in _POOLS:
+        pooled = _pooled(live[None].astype(np.float32), cell).sum()
+        if pooled > 16 * bands:
+            moments.append(covariance(_pooled(whitened, cell).reshape(bands, -1), pooled) * outer + np.diag(unseen))
+            weights.append(weight)
+    mixed = np.average(moments, axis=0, weights=weights)
+    # The mean is as uncertain as a covariance of count / 4 pixels. Claiming somewhat more admits a few components of
+    # noise, which the spatial step removes, and keeps the faintest signals, which nothing could bring back.
+    independent = count / 2.3 if len(moments) > 1 else count
     values, vectors = np.linalg.eigh(mixed)
     rank = max(_above_edge(values, independent), _above_edge(np.linalg.eigvalsh(plain), count))
     if bands < 16:  # too few to tell noise by its rank; the spatial step does the work
@@ -78,11 +82,12 @@ def _above_edge(values: Floats, count: float) -> int:
     return int((values[::-1] > edge + worth).sum())
 
 
-def _pooled(cube: Floats) -> Floats:
-    """Sums over 4 x 4 windows, two pixels apart."""
+def _pooled(cube: Floats, cell: int) -> Floats:
+    """Sums over windows of two cells a side, one cell apart."""
     for _ in range(2):
-        pairs = cube[:, 0:-1:2] + cube[:, 1::2]
-        cube = (pairs[:, :-1] + pairs[:, 1:]).swapaxes(1, 2)
+        end = cube.shape[1] // cell * cell
+        cells = sum((cube[:, line:end:cell] for line in range(1, cell)), cube[:, 0:end:cell])
+        cube = (cells[:, :-1] + cells[:, 1:]).swapaxes(1, 2)
     return cube
 
 

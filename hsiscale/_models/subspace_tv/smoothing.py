@@ -13,7 +13,7 @@ _VECTOR = 16
 _NO_DATA = 1e4  # the noise variance that stands for a missing pixel
 _ROUGHNESS_POWER = 0.8  # below 1, since a faint image's gradients are sparser than its RMS suggests
 _PILOT_NOISE = np.float32(1.3)  # the pilot keeps some noise, which would pass for signal
-_PATCH_REACH, _PATCH_SPREAD, _PATCH_DEVIATIONS = 4, 2.0, 3.0
+_PATCH_REACH, _PATCH_SPREAD, _PATCH_DEVIATIONS = 3, 1.5, 3.0
 
 
 def smoothed_images(images: Floats, variance: Floats, roughness: Floats, live: Mask, iterations: int) -> Floats:
