@@ -2,7 +2,7 @@
 
     python benchmarks/defaults.py [METHOD ...]
 
-Takes about ten minutes on one core. Exits with 1 if a default is more than 1 dB below the best.
+Takes about five minutes on one core. Exits with 1 if a default is more than 1 dB below the best.
 """
 
 import sys

@@ -2,7 +2,7 @@
 
     python benchmarks/papers.py [e3dtv] [lrdstv] [lrdstv-mixed] [sensing] [hsstv] [csswhtv] [l0l1htv]
 
-Takes about eight minutes on one core. Exits with 1 if a target is missed by more than 0.5 dB.
+Takes about fifteen minutes on one core. Exits with 1 if a target is missed by more than 0.5 dB.
 """
 
 import sys
@@ -19,6 +19,8 @@ import hsiscale
 from hsiscale._quality.noise import degrade
 
 SIMU_SIDE, SIMU_BANDS = 145, 224
+LRDSTV_STOP = {"iterations": 200, "tolerance": 3e-5}
+LRDSTV_MENDED = {2: (17, 0.15, 15), 3: (17, 0.22, 16)}  # by case: c, lambda_2 and lambda_3 that do reach the table
 
 
 def restored(noisy, method, mask_dead=False, **parameters):
@@ -50,9 +52,6 @@ def lrdstv_score(case, algorithm, c, lambda_2, lambda_3):
     return mpsnr(clean, restored(degrade(clean, case), "lrdstv", True, algorithm=algorithm, **weights, **LRDSTV_STOP))
 
 
-LRDSTV_STOP = {"iterations": 200, "tolerance": 3e-5}
-
-
 def lrdstv():
     for noise, lambdas, papers in (
         (0.025, (0.01, 1), (58.90, 58.71)),
@@ -72,12 +71,9 @@ def lrdstv_mixed():
         (3, 1, (15, 0.05, 30), 40.58),
         (3, 2, (17, 0.04, 16), 42.87),
     ):
-        for weights in (published, LRDSTV_OURS[case]):
+        for weights in (published, LRDSTV_MENDED[case]):
             ours = lrdstv_score(f"lrdstv-{case}", algorithm, *weights)
             yield f"LRDSTV {algorithm}, case {case}, {weights}", paper, ours, False
-
-
-LRDSTV_OURS = {2: (17, 0.15, 15), 3: (17, 0.15, 16)}
 
 
 def sensing():

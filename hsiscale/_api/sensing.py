@@ -1,10 +1,11 @@
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from hsiscale._api.parameters import check_parameters, checked_value
 from hsiscale._arrays import Mask
@@ -51,7 +52,7 @@ def sense(
     options = WriteOptions(storage_options=storage_options)
     destination = _MeasurementDestination(os.fspath(path), options, overwrite, ratio=sampling.ratio)
     with destination.opened(cube, staged=False) as work:
-        work.claim({"input": None})
+        work.claim({"input": tokenize(source), "sampling": asdict(sampling)})
         if not work.complete:
             store = Store((work.cleared() / destination.place.name).address, storage_options)
             write_measurements(source, sampling, _breaks(source, np.ones(len(source), bool)), store)

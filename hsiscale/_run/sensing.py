@@ -13,14 +13,13 @@ from hsiscale._arrays import Floats, Mask
 from hsiscale._formats.measurements import MeasurementStore
 from hsiscale._formats.zarr_input import Store
 from hsiscale._graph.retry import retried
-from hsiscale._graph.sweep import Threads
+from hsiscale._graph.sweep import Threads, sweep
 from hsiscale._graph.tiles import Job, Layers, Outcome, TileGraph
 from hsiscale._graph.windows import WindowReader
 from hsiscale._models.sensing import Rebuilder, measure
 from hsiscale._models.tile_solver import SolvedTile
 from hsiscale._numerics.sampling import Sampling
 from hsiscale._run.plan import local_workers
-from hsiscale._run.storing import sweep
 from hsiscale._tiling import Axis, Index, Tiling, within
 
 _CHUNK_SIDE = 128
