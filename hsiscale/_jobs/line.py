@@ -71,7 +71,7 @@ class LineJob:
         self.stats = load_statistics(settings.stats) if settings.stats else None
         self.identity = identity_of(self.cube, settings.method, self.checked.given)
         self.identity |= {"tile": settings.tile, "overlap": settings.overlap}
-        self.identity["statistics file"] = self.stats and tokenize(vars(self.stats))
+        self.identity["saved statistics"] = self.stats and tokenize(vars(self.stats))
         self.destination.check(self.cube, staged=True)
         self._check_side_files()
         self.cluster = active_cluster()

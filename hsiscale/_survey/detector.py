@@ -20,6 +20,7 @@ _WIDEST_GAINS = 0.1  # deviations of the priors; a flat column says nothing of i
 _WIDEST_LEVELS = 1e4
 _NEGLIGIBLE_SHIFT = 0.1  # in noise deviations
 _PRIOR_ROUNDS = 6
+_LEADING = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,7 @@ def refined(detector: Detector, model: Subspace, projection: Projection) -> Dete
     seen = level + level_step * detector.gain
     seen -= np.median(seen, axis=1, keepdims=True)
     seen -= scene_part(seen - basis @ (basis.T @ seen), np.median(level_error, axis=1, keepdims=True))
+    seen -= _following_the_scene(seen, projection.coefficients[:_LEADING].mean(1))
     updated, freedom = _shrunk(seen, level_error, _WIDEST_LEVELS**2)
 
     inside = offsets_from_steps(projection.images(model), projection.lost, basis.T @ level, (basis**2).T @ freedom)
@@ -72,6 +74,13 @@ def refined(detector: Detector, model: Subspace, projection: Projection) -> Dete
     judged = present >= SHORTEST_LINE
     slope = np.clip(_centred(slope, judged), -0.75, 3)
     return Detector(1 + slope, (_centred(updated, judged, _NEGLIGIBLE_SHIFT) - slope * signal) * noise - slope * mean)
+
+
+def _following_the_scene(levels: Floats, profiles: Floats) -> Floats:
+    """Levels that plainly rise and fall with the scene's column means are an error of the basis, not stripes."""
+    shapes = np.linalg.qr((profiles - profiles.mean(1, keepdims=True)).T)[0]
+    amounts = (levels - levels.mean(1, keepdims=True)) @ shapes
+    return np.where(amounts**2 > 16 * levels.var(1, keepdims=True), amounts, 0) @ shapes.T
 
 
 def _centred(errors: Floats, known: Mask, negligible: float = 0) -> Floats:

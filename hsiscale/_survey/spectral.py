@@ -37,7 +37,7 @@ def regression_filter(moments: Floats, count: int) -> tuple[Floats, Floats]:
     residual_of, variance = np.zeros((bands, bands)), np.empty(bands)
     for group in np.array_split(np.arange(bands), min(-(-4 * bands // max(count, 1)), bands)):
         block = moments[np.ix_(group, group)]
-        scale = np.sqrt(np.maximum(np.diag(block), 1e-30))
+        scale = np.sqrt(np.maximum(np.diag(block), 1e-100))
         inverse = np.linalg.inv(block / np.outer(scale, scale) + 1e-10 * np.eye(len(group))) / np.outer(scale, scale)
         residual_of[np.ix_(group, group)] = inverse / np.diag(inverse)[:, None]
         variance[group] = count / max(count - len(group), 1) / np.diag(inverse)

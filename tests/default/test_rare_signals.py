@@ -51,7 +51,7 @@ def test_a_protected_plume_passes_whole(deviations, flaws):
 @pytest.mark.parametrize("sigma", [1e-3, SIGMA])
 def test_two_plain_fields_side_by_side_keep_their_edge(sigma):
     clean = np.broadcast_to(smooth_spectra(2, 60, 1).T[:, None, np.arange(56) // 28], (60, 64, 56))
-    assert rms(restored(noisy(clean, sigma)) - clean) < 0.4 * sigma
+    assert rms(restored(noisy(clean, sigma)) - clean) < 0.3 * sigma
     assert rms(restored(striped(noisy(clean, sigma))) - clean) < 0.25 * SIGMA
 
 
