@@ -10,11 +10,10 @@ import numpy as np
 import xarray as xr
 from distributed import Client, LocalCluster
 
-from hsiscale._graph.sweep import Threads
+from hsiscale._graph.sweep import Threads, sweep
 from hsiscale._graph.tiles import Job, Outcome, TileGraph
 from hsiscale._graph.windows import WindowReader
 from hsiscale._run.cluster import Cluster
-from hsiscale._run.storing import sweep
 from hsiscale._tiling import Tiling
 
 TILE, OVERLAP = 4, 1

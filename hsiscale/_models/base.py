@@ -3,6 +3,8 @@ from dataclasses import dataclass
 from enum import IntFlag
 from typing import ClassVar, Self
 
+import numpy as np
+
 from hsiscale._arrays import Floats, Integers
 from hsiscale._survey.statistics import Statistics
 
@@ -26,6 +28,13 @@ class Tile:
     data: Floats
     row: int = 0
     column: int = 0
+
+    def corrections(self, stats: Statistics) -> tuple[Floats, Floats]:
+        """The gains and offsets of the tile's detector elements, shaped to broadcast against its data."""
+        axis = stats.element_axis
+        start = self.row if axis == 1 else self.column
+        elements = np.s_[:, start : start + self.data.shape[axis]]
+        return np.expand_dims(stats.gain[elements], 3 - axis), np.expand_dims(stats.offset[elements], 3 - axis)
 
 
 @dataclass(frozen=True)

@@ -163,10 +163,7 @@ def _destriped(tile: Tile, stats: Statistics) -> Floats:
     """A stripe is known best over the whole line, and a tile's own guess at it would differ from the next one's."""
     if stats.stripes == "none":
         return tile.data.copy()
-    axis = stats.element_axis
-    start = tile.row if axis == 1 else tile.column
-    elements = np.s_[:, start : start + tile.data.shape[axis]]
-    gain, offset = (np.expand_dims(table[elements], 3 - axis) for table in (stats.gain, stats.offset))
+    gain, offset = tile.corrections(stats)
     return ((tile.data - offset) / gain).astype(np.float32, copy=False)
 
 

@@ -16,14 +16,15 @@ _EDGE_MARGIN = 1.1
 _FREE_COMPONENTS, _COST_OF_A_COMPONENT = 24, 0.03
 _FAINTEST = 0.02  # signal variance of a component, in noise units
 _CHUNK = 4096
+_DIM = 1e5  # a total variance, in noise units, up to which float32 is exact enough
 _POOLS = ((2, 1.0), (6, 0.15))  # the side of a cell in pixels, and its weight beside single pixels
 
 
-def covariance(pixels: Floats, count: float) -> Floats:
-    """Of centred (band, pixel) data, accumulated in float64: in float32 a bright scene's rounding buries its noise."""
+def covariance(pixels: Floats, count: float, precision: type = np.float64) -> Floats:
+    """Of centred (band, pixel) data, in float64 unless told: in float32 a bright scene's rounding buries its noise."""
     total = np.zeros((len(pixels), len(pixels)))
     for start in range(0, pixels.shape[1], _CHUNK):
-        chunk = pixels[:, start : start + _CHUNK].astype(np.float64)
+        chunk = pixels[:, start : start + _CHUNK].astype(precision, copy=False)
         total += chunk @ chunk.T
     return total / count
 
@@ -53,7 +54,9 @@ def signal_subspace(whitened: Floats, live: Mask, unseen: Floats, rescale: Float
     """
     bands, count = len(whitened), int(live.sum())
     outer = np.outer(rescale, rescale)
-    plain = covariance(whitened.reshape(bands, -1), count) * outer + np.diag(unseen)
+    pixels = whitened.reshape(bands, -1)
+    precision = np.float32 if np.einsum("bp,bp->b", pixels, pixels) @ rescale**2 < _DIM * count else np.float64
+    plain = covariance(pixels, count, precision) * outer + np.diag(unseen)
     moments, weights = [plain], [1.0]
     for cell, weight in _POOLS:
         pooled = _pooled(live[None].astype(np.float32), cell).sum()

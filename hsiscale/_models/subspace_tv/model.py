@@ -59,7 +59,7 @@ class SubspaceTV(Model):
 
     def solve(self, tile: Tile, stats: Statistics) -> Solution:
         model = stats.subspace
-        projection = project(tile.data, model, *_corrections(tile, stats))
+        projection = project(tile.data, model, *tile.corrections(stats))
         whitened, doubt = projection.whitened, projection.doubt
         live = doubt.min(0) < MISSING
         if not live.any():
@@ -88,14 +88,6 @@ class SubspaceTV(Model):
         if (protected := self._protected(stats)) is not None:
             rare.return_protected(clean, tile.data, flags, protected, stats.noise.astype(np.float32))
         return Solution(clean, self.iterations, flags=flags)
-
-
-def _corrections(tile: Tile, stats: Statistics) -> tuple[Floats, Floats]:
-    if stats.stripes == "rows":
-        rows = slice(tile.row, tile.row + tile.data.shape[1])
-        return stats.gain[:, rows, None], stats.offset[:, rows, None]
-    columns = slice(tile.column, tile.column + tile.data.shape[2])
-    return stats.gain[:, None, columns], stats.offset[:, None, columns]
 
 
 def _scales(stats: Statistics) -> tuple[Floats, Floats]:

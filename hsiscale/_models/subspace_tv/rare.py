@@ -57,7 +57,8 @@ def _odd_patches(whitened: Floats, basis: Floats, level: Floats, limit: float) -
 
 def local_roughness(images: Floats, level: Floats, live: Mask) -> Floats:
     """A rare spectrum is flat nearly everywhere; its image's variance tells more than its mean gradient."""
-    return np.sqrt(np.maximum(0.5 * (images[:, live].var(1) - level[live].mean()), 0.05))
+    variance = (np.einsum("kyx,kyx->k", images, images) - images.sum((1, 2)) ** 2 / live.sum()) / live.sum()
+    return np.sqrt(np.maximum(0.5 * (variance - level[live].mean()), 0.05))
 
 
 @kernel
