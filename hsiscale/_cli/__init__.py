@@ -1,5 +1,6 @@
 """The command line. Each command is the function NAME of the module NAME, which imports its heavy parts late."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,12 +14,14 @@ from hsiscale._errors import HsiscaleError
 from hsiscale._version import VERSION
 
 COMMANDS = ("restore", "report", "info", "convert", "run", "sense", "reconstruct", "simulate", "compare", "demo")
+_YOUNG_OBJECTS = 10_000  # between collections; at the default of 700 they take a fifth of the start-up
 _INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code. Whatever the user can mend is told in one line."""
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    gc.set_threshold(_YOUNG_OBJECTS)
     command = typer.main.get_command(_application())
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: tell("warning", str(message))

@@ -10,10 +10,10 @@ import numpy as np
 from hsiscale._arrays import Integers
 from hsiscale._survey.census import CELL
 
-PANEL_PIXELS = 40 * CELL * CELL
-LANE_PIXELS = 48 * CELL * CELL
+PANEL_PIXELS = 35 * CELL * CELL
+LANE_PIXELS = 32 * CELL * CELL
 _PANEL_LANES = 5
-_LANE_CELLS = 3
+_LANE_CELLS = 2
 
 
 @dataclass(frozen=True)
