@@ -6,6 +6,7 @@ Each scene is simulated into FOLDER, restored by a fresh process, and deleted. T
 """
 
 import argparse
+import os
 import shutil
 import subprocess
 import sys
@@ -39,6 +40,7 @@ def restore(header, *flags):
     """Wall seconds and peak resident bytes."""
     output = header.with_suffix(".zarr")
     command = [sys.executable, "-m", "hsiscale", "restore", header, output, *flags]
+    os.sync()  # or the kernel would still be writing the scene out, on a core that the run needs
     start, peak, process = time.perf_counter(), 0, psutil.Popen(command, stdout=subprocess.DEVNULL)
     while process.poll() is None:
         peak = max(peak, process.memory_info().rss)
@@ -55,6 +57,7 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--lines", type=int, default=1000, help="the length of the short scenes")
     parser.add_argument("--factor", type=int, default=10, help="how many times longer the long ones are")
+    parser.add_argument("--only", default="", help='a part of the scenes\' names, such as "line, BIL"')
     options = parser.parse_args()
     pattern = with_noise(flight_line(PATTERN_LINES, WIDTH, BANDS, 0), noise_case("pushbroom"), 0).values
     options.folder.mkdir(parents=True, exist_ok=True)
@@ -64,6 +67,8 @@ def main():
         write_scene(header, pattern, PATTERN_LINES, WIDTH, "bil")
         restore(header)  # fills the compiler's cache
         for name, interleave in (("line, BIL", "bil"), ("line, BSQ", "bsq"), ("wide mosaic, BIL", "bil")):
+            if options.only not in name:
+                continue
             results = []
             for length in (options.lines, options.lines * options.factor):
                 rows, columns = (WIDTH, length) if "wide" in name else (length, WIDTH)
