@@ -24,7 +24,7 @@ def covariance(pixels: Floats, count: float, precision: type = np.float64) -> Fl
     """Of centred (band, pixel) data, in float64 unless told: in float32 a bright scene's rounding buries its noise."""
     total = np.zeros((len(pixels), len(pixels)))
     for start in range(0, pixels.shape[1], _CHUNK):
-        chunk = pixels[:, start : start + _CHUNK].astype(precision, copy=False)
+        chunk: Floats = pixels[:, start : start + _CHUNK].astype(precision, copy=False)
         total += chunk @ chunk.T
     return total / count
 
