@@ -22,3 +22,11 @@ lint: .venv/has-lint
 .venv/has-%: .venv/has-package
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@
+
+# s3fs holds botocore back. Left to find the matching boto3 by itself, pip tries hundreds of versions.
+.venv/has-test: .venv/has-boto3
+.venv/has-boto3: .venv/has-s3
+	$(BIN)/python -m pip install -q "boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"
+	touch $@
+
+.SECONDARY:
