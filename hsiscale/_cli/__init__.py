@@ -1,5 +1,6 @@
 """The command line. Each command is the function NAME of the module NAME, which imports its heavy parts late."""
 
+import atexit
 import gc
 import sys
 import warnings
@@ -22,6 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code. Whatever the user can mend is told in one line."""
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     gc.set_threshold(_YOUNG_OBJECTS)
+    atexit.register(gc.freeze)  # or Python spends most of a second freeing the libraries' objects one by one
     command = typer.main.get_command(_application())
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: tell("warning", str(message))

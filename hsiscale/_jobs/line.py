@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import dask.threaded
 import xarray as xr
 from dask.base import tokenize
 
@@ -46,8 +47,9 @@ def scheduling(settings: Settings) -> Iterator[None]:
             stack.enter_context(connected(settings.scheduler))
         elif settings.workers or not active_cluster():
             reuse_freed_memory()
-            # Unless a scheduler is named, dask imports `distributed` to look for one.
-            stack.enter_context(dask.config.set(scheduler="threads", num_workers=settings.workers or local_workers()))
+            workers = settings.workers or local_workers()
+            # Given a scheduler's name, or none, dask imports `distributed` to look for a client.
+            stack.enter_context(dask.config.set(scheduler=dask.threaded.get, num_workers=workers))
         yield
 
 
