@@ -12,6 +12,8 @@ from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._formats.statistics import read_statistics, write_statistics
 from hsiscale._graph.survey import run_survey
 from hsiscale._graph.windows import WindowReader
+from hsiscale._run.cluster import active_cluster
+from hsiscale._run.plan import local_workers
 from hsiscale._survey.statistics import Statistics, StripeChoice
 from hsiscale._survey.steps import FEWEST_PIXELS
 
@@ -26,7 +28,8 @@ def survey(cube: xr.DataArray, *, stripes: StripeChoice = "auto") -> Statistics:
     good = good_bands(cube)
     if not good.any():
         raise HsiscaleError("every band is marked bad, so there is nothing to restore; check the bad band list")
-    stats = run_survey(WindowReader(cube), good, wavelengths(cube), stripes)
+    threads = 1 if active_cluster() else local_workers()  # a cluster's other threads may be at other work
+    stats = run_survey(WindowReader(cube), good, wavelengths(cube), stripes, threads)
     if not stats.active.any():
         note = (
             f"No band has {FEWEST_PIXELS} valid pixels that vary, which is too few to tell noise from signal; "

@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask
@@ -13,6 +14,7 @@ from dask.task_spec import DataNode, List, Task
 from hsiscale._arrays import Floats, Mask, Source
 from hsiscale._graph.threads import call_single_threaded
 from hsiscale._graph.windows import WindowReader, read_window
+from hsiscale._numerics.parallel import lent_threads
 from hsiscale._progress import advance
 from hsiscale._survey import steps
 from hsiscale._survey.census import CELL, Census
@@ -22,18 +24,23 @@ from hsiscale._survey.statistics import Direction, Statistics, StripeChoice
 _CENSUS_BLOCK = (4 * CELL, 8 * CELL)
 _FAINTEST_STRIPES = 0.15  # in noise deviations
 _BLOCKS_PER_WAVE = 48
-_PANEL_COPIES, _LANE_COPIES, _LINE_COPIES = 6.6, 5.4, 4
+_MOST_PANEL_THREADS = 4
+_PANEL_COPIES, _PANEL_COPIES_PER_THREAD, _LANE_COPIES, _LINE_COPIES = 6.3, 0.3, 5.4, 4
 
 
 def survey_bytes(shape: tuple[int, int, int], workers: int) -> int:
     """The survey's peak memory."""
     bands, pixels = shape[0], shape[1] * shape[2]
+    panel = min(pixels, PANEL_PIXELS) * (_PANEL_COPIES + min(workers, _MOST_PANEL_THREADS) * _PANEL_COPIES_PER_THREAD)
     lanes = workers * LANE_PIXELS * _LANE_COPIES if pixels > PANEL_PIXELS else 0
     lines = _LINE_COPIES * (shape[1] + shape[2])
-    return int(4 * bands * (max(min(pixels, PANEL_PIXELS) * _PANEL_COPIES, lanes) + lines))
+    return int(4 * bands * (max(panel, lanes) + lines))
 
 
-def run_survey(reader: WindowReader, good: Mask, wavelength: Floats | None, choice: StripeChoice) -> Statistics:
+def run_survey(
+    reader: WindowReader, good: Mask, wavelength: Floats | None, choice: StripeChoice, threads: int
+) -> Statistics:
+    """`threads` is how many a task may use when no other runs beside it."""
     census = _census(reader, good)
     varying = good & census.varying_bands()
     dead_rows = census.rows.dead(varying).sum() > census.columns.dead(varying).sum()
@@ -41,14 +48,14 @@ def run_survey(reader: WindowReader, good: Mask, wavelength: Floats | None, choi
     active: Mask = varying
     found: Direction = "none"
     if varying.any():
-        [(active, found)] = _compute(reader, [(steps.first_look, view.panel(), varying, choice == "auto")])
+        active, found = _alone(reader, threads, steps.first_look, view.panel(), varying, choice == "auto")
     if found == "rows":  # of the view, which may be transposed already
         view = _View(reader, census, varying, not view.transposed)
     striped = found != "none" or choice in ("rows", "columns")
     stripes: Direction = "rows" if view.transposed else "columns" if striped else "none"
     stats = steps.blank_statistics(reader.shape, active, wavelength, census.gaps[active], stripes, view.dead()[active])
     if active.any():
-        [stats] = _compute(reader, [(steps.spectral_statistics, view.panel(), stats, striped)])
+        stats = _alone(reader, threads, steps.spectral_statistics, view.panel(), stats, striped)
         if striped:
             calls = [(steps.lane_detector, lane, stats) for lane in view.lanes(detector_lanes)]
             corrected = steps.with_detector(stats, _compute(reader, calls))
@@ -109,6 +116,15 @@ def _census(reader: WindowReader, good: Mask) -> Census:
 
 def _count(source: Source, rows: slice, columns: slice, good: Mask) -> Census:
     return Census.of(read_window(source, rows, columns), good)
+
+
+def _alone(reader: WindowReader, threads: int, step: Callable[..., Any], *arguments: Any) -> Any:
+    return _compute(reader, [(partial(_with_threads, min(threads, _MOST_PANEL_THREADS), step), *arguments)])[0]
+
+
+def _with_threads(threads: int, step: Callable[..., Any], *arguments: Any) -> Any:
+    with lent_threads(threads):
+        return step(*arguments)
 
 
 def _compute(reader: WindowReader, calls: Sequence[tuple[Any, ...]]) -> list[Any]:

@@ -12,6 +12,7 @@ from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics import weighted_fit
 from hsiscale._numerics.coherence import spare_coherent_outliers
 from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.parallel import in_parts
 from hsiscale._numerics.weighted_fit import MISSING
 
 _FARTHEST = np.float32(1e7)  # in noise deviations; keeps squares within float32
@@ -75,7 +76,8 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Proj
     w, doubts = whitened.reshape(bands, -1), doubt.reshape(bands, -1)
     coefficients = basis.T @ w
     lost = np.zeros_like(coefficients)
-    weighted_fit.around_gaps(coefficients, lost, doubts, basis, precision)
+    gappy = (coefficients, lost, doubts, basis, precision)
+    in_parts(lambda part: weighted_fit.around_gaps(part.start, part.stop, *gappy), rows * columns)
     fit = basis @ coefficients
 
     rate = np.clip(model.outlier_rate, _RAREST_OUTLIERS, 0.5)
@@ -83,7 +85,8 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Proj
     limit = np.maximum(2 * np.log((1 - rate) / rate * np.maximum(model.span / model.noise, 6) / np.sqrt(2 * np.pi)), 4)
     bandwise = np.array([limit, 1 - model.leverage, model.variance_slope], np.float32)
     pixels = np.flatnonzero(weighted_fit.suspects(w, fit, doubts, bandwise))
-    weighted_fit.around_outliers(pixels, w, fit, doubts, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
+    fitted = (w, fit, doubts, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
+    in_parts(lambda part: weighted_fit.around_outliers(pixels[part], *fitted), len(pixels))
     images = (-1, rows, columns)
     spare_coherent_outliers(whitened, fit.reshape(images), doubt, rate)
     return Projection(whitened, fit.reshape(images), doubt, coefficients.reshape(images), lost.reshape(images))

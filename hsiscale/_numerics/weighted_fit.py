@@ -68,13 +68,15 @@ def _record_loss(lost: Floats, pixel: int, basis: Floats, bands: Integers, doubt
 
 
 @kernel
-def around_gaps(coefficients: Floats, lost: Floats, doubt: Integers, basis: Floats, precision: Floats) -> None:
-    """Turn U'w, taken with zeros in the gaps, into the posterior mean."""
-    (bands, rank), pixels = basis.shape, doubt.shape[1]
+def around_gaps(
+    first: int, end: int, coefficients: Floats, lost: Floats, doubt: Integers, basis: Floats, precision: Floats
+) -> None:
+    """For a range of pixels, turn U'w, taken with zeros in the gaps, into the posterior mean."""
+    bands, rank = basis.shape
     gaps, counts = np.empty((_BLOCK, bands), np.uintp), np.empty(_BLOCK, np.intp)
     ones, z, right, work = np.ones(bands), np.empty(rank), np.empty(rank), np.empty((3, rank))
-    for start in range(0, pixels, _BLOCK):
-        width = min(_BLOCK, pixels - start)
+    for start in range(first, end, _BLOCK):
+        width = min(_BLOCK, end - start)
         counts[:] = 0
         for band in range(bands):
             marks, found = doubt[band, start:], np.uint8(0)

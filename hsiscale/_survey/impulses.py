@@ -4,6 +4,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats
 from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.parallel import in_parts
 
 _LOOKED_AT = 4000  # pixels
 _MAD = 1.4826
@@ -19,7 +20,8 @@ def thinned(cube: Floats, like: Floats | None = None) -> Floats:
 
 def quantiles(pixels: Floats, levels: list[float]) -> Floats:
     """(level, band), ignoring NaN. Zero for a band without values."""
-    ordered, count = np.sort(pixels, 1), np.isfinite(pixels).sum(1)
+    ordered, count = pixels.copy(), np.isfinite(pixels).sum(1)
+    in_parts(lambda bands: ordered[bands].sort(1), len(ordered))
     places = np.rint(np.outer(np.maximum(count - 1, 0), levels)).astype(int)
     return np.nan_to_num(np.take_along_axis(ordered, places, 1).T.astype(np.float64))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.parallel import each, in_parts
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._numerics.weighted_fit import MISSING
 
@@ -22,11 +23,12 @@ _POOLS = ((2, 1.0), (6, 0.15))  # the side of a cell in pixels, and its weight b
 
 def covariance(pixels: Floats, count: float, precision: type = np.float64) -> Floats:
     """Of centred (band, pixel) data, in float64 unless told: in float32 a bright scene's rounding buries its noise."""
-    total = np.zeros((len(pixels), len(pixels)))
-    for start in range(0, pixels.shape[1], _CHUNK):
+
+    def products(start: int) -> Floats:
         chunk: Floats = pixels[:, start : start + _CHUNK].astype(precision, copy=False)
-        total += chunk @ chunk.T
-    return total / count
+        return chunk @ chunk.T
+
+    return sum(each(products, range(0, pixels.shape[1], _CHUNK)), np.zeros((len(pixels), len(pixels)))) / count
 
 
 def regression_filter(moments: Floats, count: int) -> tuple[Floats, Floats]:
@@ -87,11 +89,16 @@ def _above_edge(values: Floats, count: float) -> int:
 
 def _pooled(cube: Floats, cell: int) -> Floats:
     """Sums over windows of two cells a side, one cell apart."""
-    for _ in range(2):
-        end = cube.shape[1] // cell * cell
-        cells = sum((cube[:, line:end:cell] for line in range(1, cell)), cube[:, 0:end:cell])
-        cube = (cells[:, :-1] + cells[:, 1:]).swapaxes(1, 2)
-    return cube
+
+    def of_bands(bands: slice) -> Floats:
+        sums = cube[bands]
+        for _ in range(2):
+            end = sums.shape[1] // cell * cell
+            cells = sum((sums[:, line:end:cell] for line in range(1, cell)), sums[:, 0:end:cell])
+            sums = (cells[:, :-1] + cells[:, 1:]).swapaxes(1, 2)
+        return sums
+
+    return np.concatenate(in_parts(of_bands, len(cube)))
 
 
 def with_measured_noise(model: Subspace, projection: Projection) -> Subspace:

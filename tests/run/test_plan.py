@@ -48,7 +48,13 @@ def test_the_automatic_tile_does_not_follow_the_workers(tmp_path):
     assert len(tiles) == 1
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+def peak_of(*arguments):
+    if sys.platform != "linux":
+        pytest.skip("reads the peak from /proc")
+    status = subprocess.run([sys.executable, "-c", MEASURED, *arguments], capture_output=True, text=True, check=True)
+    return 1024 * int(re.search(r"VmHWM:\s+(\d+)", status.stdout)[1])
+
+
 def test_the_projected_memory_holds_against_a_measurement(tmp_path):
     line, stats, out = (str(tmp_path / name) for name in ("line.hdr", "stats.npz", "out.zarr"))
     write_line(tmp_path / "line.hdr", (150, 420, 420))
@@ -58,7 +64,14 @@ def test_the_projected_memory_holds_against_a_measurement(tmp_path):
         plan = LineJob(line, out, settings).plan
     assert plan.workers == 2 and plan.tiling.count > 4  # the budget has forced smaller tiles
 
-    arguments = ["restore", line, out, "--stats", stats, "--workers", "2", "--memory", "700MB"]
-    status = subprocess.run([sys.executable, "-c", MEASURED, *arguments], capture_output=True, text=True, check=True)
-    peak = 1024 * int(re.search(r"VmHWM:\s+(\d+)", status.stdout)[1])
+    peak = peak_of("restore", line, out, "--stats", stats, "--workers", "2", "--memory", "700MB")
     assert 0.6 * plan.memory < peak <= plan.memory <= 700e6
+
+
+def test_the_projected_memory_holds_where_the_survey_sets_the_peak(tmp_path):
+    line, out = str(write_line(tmp_path / "line.hdr", (425, 180, 190))), str(tmp_path / "out.zarr")
+    settings = Settings(workers=4, tile=48)
+    with scheduling(settings):
+        plan = LineJob(line, out, settings).plan
+    assert plan.memory > replace(plan, surveyors=0).memory
+    assert 0.6 * plan.memory < peak_of("restore", line, out, "--workers", "4", "--tile", "48") <= plan.memory

@@ -1,0 +1,27 @@
+import threading
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hsiscale._numerics.parallel import each, in_parts, lent_threads
+
+
+@given(st.integers(1, 6), st.integers(0, 20))
+def test_the_parts_cover_the_range_once_and_in_order(threads, size):
+    with lent_threads(threads):
+        parts = in_parts(lambda part: list(range(size))[part], size)
+    assert [number for part in parts for number in part] == list(range(size))
+    assert len(parts) == max(min(threads, size), 1)
+
+
+def test_lent_threads_work_together_and_are_given_back():
+    meeting = threading.Barrier(3, timeout=60)
+    with lent_threads(3):
+        assert sorted(each(lambda _: meeting.wait(), range(3))) == [0, 1, 2]
+    assert set(each(lambda _: threading.current_thread(), range(3))) == {threading.current_thread()}
+
+
+def test_an_error_in_a_part_reaches_the_caller():
+    with lent_threads(2), pytest.raises(ZeroDivisionError):
+        in_parts(lambda part: 1 / part.start, 4)
