@@ -105,9 +105,8 @@ class Destination:
         elif not self.exported:
             provenance = self._store(storing, ready, work, runner)
         else:
-            staged = work.attempt / "staged.zarr"
-            provenance = self._store(storing, staged, work, runner)
-            arguments = (staged, work.cleared() / self.place.name, self.options)
+            provenance = self._store(storing, work.staged, work, runner)
+            arguments = (work.staged, work.cleared() / self.place.name, self.options)
             if isinstance(runner, Cluster):  # one writer, and next to the data
                 for warning in runner.call(_export_staged_quietly, *arguments):
                     warnings.warn(warning, stacklevel=3)

@@ -40,6 +40,11 @@ class Workspace:
         return self.attempt / "ready"
 
     @property
+    def staged(self) -> Place:
+        """The Zarr store from which another format is exported."""
+        return self.attempt / "staged.zarr"
+
+    @property
     def statistics(self) -> Place:
         return self.attempt / "statistics.npz"
 
@@ -89,6 +94,7 @@ class Workspace:
             if not (self.ready / file.name).exists():
                 file.unlink(missing_ok=True)
         self._update(publishing=True, identity=self._state.identity | form)
+        self.staged.remove()  # now, since a run that is killed once its output is there is not resumed
         if (ready := self.ready.local) and (target := self.target.local):
             _swap(ready, target.parent, names)
         elif self.ready.exists():

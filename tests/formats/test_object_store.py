@@ -5,7 +5,7 @@ from format_fixtures import ROTATED, assert_refused, scene
 from moto.server import ThreadedMotoServer
 from numpy.testing import assert_array_equal
 
-from hsiscale import HsiscaleError, open_cube, save
+from hsiscale import HsiscaleError, open_cube, reconstruct, save, sense
 from hsiscale._cube.canonical import source_of
 from hsiscale._cube.georeference import transform_of
 
@@ -33,6 +33,17 @@ def test_zarr_on_s3(options, zarr_format):
     assert_array_equal(xr.open_zarr(url, storage_options=options)["cube"], cube)
     assert transform_of(back) == ROTATED
     assert "dummy-secret" not in repr((source_of(back), back.attrs, back.encoding))
+
+
+@pytest.mark.filterwarnings("ignore:.*limit of iterations")
+def test_measurements_on_s3(options, tmp_path):
+    sense(scene(), "s3://scenes/measured.zarr", 0.5, block=4, storage_options=options)
+    sense(scene(), tmp_path / "measured.zarr", 0.5, block=4)
+    rebuilt = reconstruct("s3://scenes/measured.zarr", iterations=5, storage_options=options)
+    save(rebuilt, "s3://scenes/rebuilt.zarr", storage_options=options)
+    back = open_cube("s3://scenes/rebuilt.zarr", storage_options=options)
+    assert_array_equal(back, reconstruct(tmp_path / "measured.zarr", iterations=5))
+    assert "dummy-secret" not in repr(back.attrs)
 
 
 def test_refusals_on_s3(options):

@@ -61,6 +61,14 @@ def test_an_array_persisted_on_the_cluster_is_restored(client, line):
     np.testing.assert_array_equal(values_of("out.zarr"), restored_here(line, tile=20))
 
 
+@pytest.mark.filterwarnings("ignore:.*limit of iterations")
+def test_measurements_are_rebuilt_on_the_cluster(address, line):
+    hsiscale.sense(hsiscale.open_cube(line), "m.zarr", 0.3, block=8)
+    rebuild = ["reconstruct", "m.zarr", "--tile", "32", "--set", "iterations=5"]
+    assert main([*rebuild, "there.zarr", "--scheduler", address]) == main([*rebuild, "here.zarr"]) == 0
+    np.testing.assert_array_equal(values_of("there.zarr"), values_of("here.zarr"))
+
+
 def test_scores_and_the_report_are_computed_on_the_cluster(client, line, tmp_path):
     cube = hsiscale.open_cube(line)
     assert hsiscale.compare(cube, cube + 0.1, peak=1).mpsnr == pytest.approx(20, abs=1e-3)

@@ -17,6 +17,7 @@ from hsiscale._formats.zarr_output import ZarrOutput
 from hsiscale._graph import retry
 from hsiscale._jobs.line import LineJob
 from hsiscale._run import destination, storing, workspace
+from hsiscale._run.place import Place
 from hsiscale._run.state import progress_of
 
 COMMAND = ("line.hdr", "out.zarr", *SMALL_TILES)
@@ -179,6 +180,42 @@ def test_a_run_stopped_while_exporting_solves_nothing_again(monkeypatch, expecte
     monkeypatch.delattr(storing, "mark_finished")
     assert restore_command(*command) == 0
     np.testing.assert_array_equal(values_of("out.tif"), expected)
+
+
+def test_a_run_stopped_while_deleting_its_staged_copy_leaves_nothing_once_resumed(monkeypatch, expected):
+    command, remove = ("line.hdr", "out.tif", *SMALL_TILES), Place.remove
+
+    def stopping(place):
+        if any(place.local.glob("**/cube/0.0.0")):
+            raise KeyboardInterrupt
+        remove(place)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Place, "remove", stopping)
+        assert restore_command(*command) == 130
+    monkeypatch.delattr(storing, "mark_finished")
+    assert restore_command(*command) == 0
+    np.testing.assert_array_equal(values_of("out.tif"), expected)
+    assert sorted(path.name for path in Path().iterdir()) == ["line.hdr", "line.img", "out.tif"]
+
+
+@pytest.mark.parametrize("sensed_again", ["", "--seed 1", "--ratio 0.5", "--kind mask"])
+def test_a_reconstruction_resumes_only_from_the_same_measurements(monkeypatch, capsys, sensed_again):
+    sense = ["sense", "line.hdr", "m.zarr", "--ratio", "0.3", "--block", "8", "--overwrite"]
+    rebuild = ["reconstruct", "m.zarr", "--tile", "32", "--set", "iterations=5"]
+    assert main(sense) == 0
+    with monkeypatch.context() as patch:
+        fail(patch, ZarrOutput, "write", OSError(errno.ENOSPC, "no room"), lambda call: call >= 3)
+        assert main([*rebuild, "out.zarr"]) == 1
+    assert "3 of 6 chunks" in progress_of("out.zarr")
+    if sensed_again:
+        assert main([*sense, *sensed_again.split()]) == 0
+        capsys.readouterr()
+        assert main([*rebuild, "out.zarr"]) == 1
+        assert "input changed" in only_error(capsys)
+    else:
+        assert main([*rebuild, "out.zarr"]) == main([*rebuild, "whole.zarr"]) == 0
+        np.testing.assert_array_equal(values_of("out.zarr"), values_of("whole.zarr"))
 
 
 def test_a_second_run_on_the_same_output_is_turned_away(monkeypatch, expected):
