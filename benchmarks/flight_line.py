@@ -1,4 +1,4 @@
-"""How `hsiscale restore` scales: with length, interleave, shape and workers, as ratios within one run.
+"""How `hsiscale restore` scales: with length, interleave and shape, as ratios within one run.
 
 python benchmarks/flight_line.py FOLDER [--lines 1000] [--factor 10]
 
@@ -52,6 +52,14 @@ def restore(header, *flags):
     return seconds, peak
 
 
+def prepared_pattern(header):
+    """Simulates the pattern, and restores it once to fill the compiler's cache."""
+    pattern = with_noise(flight_line(PATTERN_LINES, WIDTH, BANDS, 0), noise_case("pushbroom"), 0).values
+    write_scene(header, pattern, PATTERN_LINES, WIDTH, "bil")
+    restore(header)
+    return pattern
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
@@ -59,13 +67,11 @@ def main():
     parser.add_argument("--factor", type=int, default=10, help="how many times longer the long ones are")
     parser.add_argument("--only", default="", help='a part of the scenes\' names, such as "line, BIL"')
     options = parser.parse_args()
-    pattern = with_noise(flight_line(PATTERN_LINES, WIDTH, BANDS, 0), noise_case("pushbroom"), 0).values
     options.folder.mkdir(parents=True, exist_ok=True)
 
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         header = Path(folder, "scene.hdr")
-        write_scene(header, pattern, PATTERN_LINES, WIDTH, "bil")
-        restore(header)  # fills the compiler's cache
+        pattern = prepared_pattern(header)
         for name, interleave in (("line, BIL", "bil"), ("line, BSQ", "bsq"), ("wide mosaic, BIL", "bil")):
             if options.only not in name:
                 continue
@@ -79,9 +85,6 @@ def main():
                 print(f"{name}, {rows} x {columns}: {seconds:.1f} s, {rate:.1f} Mvoxel/s, peak {peak / 1e9:.2f} GB")
             slower, larger = np.divide(results[1], results[0])
             print(f"  {options.factor} times the size: {slower:.2f} times the time, {larger:.2f} times the memory")
-            if name == "line, BIL":
-                alone = restore(header, "--workers", "1")[0]
-                print(f"  two workers are {alone / seconds:.2f} times as fast as one", flush=True)
 
 
 if __name__ == "__main__":
