@@ -13,6 +13,7 @@ from hsiscale._graph.sweep import Runner, Threads
 from hsiscale._run.cluster import active_cluster
 from hsiscale._run.destination import Destination
 from hsiscale._run.plan import Plan, fit_here, local_workers, tiles_in_flight
+from hsiscale._run.reading import Reading
 from hsiscale._survey.statistics import Statistics
 
 
@@ -89,4 +90,5 @@ def _plan(restoration: Restoration, destination: Destination) -> Plan:
     bands, rows, columns = restoration.source.shape
     tile, overlap, workers = restoration.provenance["tile"], restoration.provenance["overlap"], local_workers()
     copies = (restoration.solver.working_set, destination.layers)
-    return Plan((bands, rows, columns), tile, overlap, *copies, workers, tiles_in_flight(workers))
+    reading = Reading.of(restoration.source)
+    return Plan((bands, rows, columns), tile, overlap, *copies, workers, tiles_in_flight(workers), reading=reading)

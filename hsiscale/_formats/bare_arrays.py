@@ -108,6 +108,8 @@ def read_mat(kind: str, arrays: dict[str, StoredArray], stamp: Any, variable: st
     if len(cubes[name]) == 3 and cubes[name][2] not in lists and cubes[name][0] in lists:
         axes = (2, 1, 0)  # saved as (band, y, x)
     product = Product(kind, Oriented(array, axes), (stamp, name))
+    if isinstance(array, _InMemory):
+        product.loaded_bytes = math.prod(array.shape) * array.dtype.itemsize
     bands = product.array.shape[0]
     if bands in lists:
         product.wavelengths = in_nanometres(load(lists[bands]), None, None)[0]

@@ -92,7 +92,8 @@ def _source(product: Product, location: str, rows: slice, columns: slice, nodata
     array = unpacked_if_awkward(product.array, product.stamp, cheap=product.ours and "Zarr" in product.kind)
     token = tokenize(repr((product.stamp, rows, columns, fills, guess)))
     guess = guess and not product.ours
-    return FileSource(array, rows, columns, product.gain, product.offset, fills, guess, token, location)
+    decoding = product.gain, product.offset, fills, guess
+    return FileSource(array, rows, columns, *decoding, token, location, product.loaded_bytes)
 
 
 def _good_bands(product: Product, bad_bands: BandChoice | None) -> np.ndarray | None:

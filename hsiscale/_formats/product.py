@@ -46,6 +46,7 @@ class Product:
     attrs: dict[str, Any] = field(default_factory=dict)
     ours: bool = False  # written by hsiscale, so its gaps are all declared
     files: tuple[Path, ...] = ()  # in the formats that keep metadata beside the samples; the samples come first
+    loaded_bytes: int = 0  # of an array that can only be read whole, and then stays in memory
 
     def check(self) -> None:
         check_dimensions(*self.array.shape)

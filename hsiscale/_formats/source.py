@@ -54,6 +54,7 @@ class FileSource:
     guess_fills: bool
     token: str
     location: str
+    loaded_bytes: int = 0
 
     def __dask_tokenize__(self) -> str:
         return self.token

@@ -1,7 +1,9 @@
 """Reading Zarr, formats 2 and 3, from a folder or an fsspec URL."""
 
 import base64
+import itertools
 import json
+import math
 import os
 import re
 import struct
@@ -21,11 +23,13 @@ from zarr.buffer import cpu
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.labelled import Catalogue, Variable, read_labelled
 from hsiscale._formats.product import VERSION_KEY, Product, check_version
-from hsiscale._formats.stored import Index, copy
+from hsiscale._formats.stored import Index, copy, pieces
+from hsiscale._tiling import within
 
 EXTRAS_GROUP = "extras"
 FINISHED_KEY = "finished"
 PARTIAL_SUFFIX = ".partial"  # of the folder beside an output in which it is built
+_BATCH_BYTES = 2**24
 _UNFINISHED = "it is unfinished; repeat the command that began it (`hsiscale info` says how far it got)"
 
 
@@ -80,10 +84,24 @@ class ZarrArray:
 
     def read_into(self, index: Index, out: np.ndarray) -> None:
         array = self.store.open(self.name, zarr_format=self.zarr_format)
-        if out.dtype == self.dtype and out.flags.c_contiguous and out.ndim == 3:
-            array.get_basic_selection(index, out=cpu.NDBuffer.from_numpy_array(out))
-        else:
-            copy(out, array[index])
+        for batch in self._batches(index):
+            inside: Any = (*map(within, batch, index), ...)  # with the ellipsis, a scalar too gives a view
+            part = out[inside]
+            if part.dtype == self.dtype and part.flags.c_contiguous and part.ndim == 3:
+                array.get_basic_selection(batch, out=cpu.NDBuffer.from_numpy_array(part))
+            else:
+                copy(part, array[batch])
+
+    def _batches(self, index: Index) -> Iterator[Index]:
+        """The window in parts of a few chunks, since zarr decodes many of those that it is asked for at once."""
+        room = max(1, _BATCH_BYTES // (math.prod(self.chunks) * self.dtype.itemsize))
+        cuts: list[list[slice]] = []
+        for wanted, chunk in reversed(list(zip(index, self.chunks, strict=True))):
+            first = wanted.start // chunk * chunk
+            spans = pieces(wanted.stop, room * chunk, first)
+            cuts.insert(0, [slice(max(span.start, wanted.start), span.stop) for span in spans])
+            room = max(1, room // max(1, math.ceil((wanted.stop - first) / chunk)))
+        return itertools.product(*cuts)
 
 
 @contextmanager

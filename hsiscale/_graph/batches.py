@@ -15,7 +15,7 @@ from hsiscale._tiling import Axis, Window, pixels
 
 Result = TypeVar("Result")
 
-_BATCH = 6
+BATCH = 6
 
 
 def cover(shape: tuple[int, int, int], voxels: float = 12e6) -> list[Window]:
@@ -34,8 +34,8 @@ def map_windows(
     bands = readers[0].shape[0]
     done, total = 0, bands * sum(map(pixels, windows))
     advance(stage, done, total)
-    for start in range(0, len(windows), _BATCH):
-        batch = windows[start : start + _BATCH]
+    for start in range(0, len(windows), BATCH):
+        batch = windows[start : start + BATCH]
         tasks = (
             task(number, *(reader.delayed(*window) for reader in readers)) for number, window in enumerate(batch, start)
         )

@@ -29,6 +29,7 @@ from hsiscale._run.cluster import active_cluster, connected
 from hsiscale._run.destination import Destination, input_files
 from hsiscale._run.place import Place
 from hsiscale._run.plan import Plan, fit, fit_here, free_disk, local_workers, memory_budget, tiles_in_flight
+from hsiscale._run.reading import Reading
 from hsiscale._run.state import progress_of
 from hsiscale._run.storing import identity_of
 from hsiscale._run.workspace import Workspace
@@ -104,7 +105,7 @@ class LineJob:
 
     def run(self) -> dict[str, Any]:
         """Returns the provenance."""
-        with self._within_plan(), self.destination.opened(self.cube, staged=True) as work:
+        with self._within_plan(self.plan.finishers), self.destination.opened(self.cube, staged=True) as work:
             work.claim(self.identity)
             stats = self.stats or self._surveyed_once(work.statistics)
             if work.complete:
@@ -118,7 +119,7 @@ class LineJob:
 
     def write_report(self) -> None:
         if self.report:
-            with self._within_plan():
+            with self._within_plan(self.plan.finishers):
                 write_report(self.cube, self.destination.place.address, self.report, overwrite=self.settings.overwrite)
 
     def survey(self) -> Statistics:
@@ -126,8 +127,9 @@ class LineJob:
             return survey(self.cube, **self.checked.for_survey)
 
     @contextmanager
-    def _within_plan(self, workers: int = 0) -> Iterator[None]:
-        with dask.config.set({} if self.cluster else {"num_workers": workers or self.plan.workers}), single_threaded():
+    def _within_plan(self, workers: int) -> Iterator[None]:
+        """Tiles have their own threads. These are for everything else."""
+        with dask.config.set({} if self.cluster else {"num_workers": workers}), single_threaded():
             yield
 
     def _restore(self, stats: Statistics, work: Workspace) -> dict[str, Any]:
@@ -169,17 +171,25 @@ class LineJob:
         bands, rows, columns = self.cube.shape
         tile, overlap = sizes_for(self.checked, bands, self.settings.tile, self.settings.overlap)
         budget = memory_budget(self.settings.memory) if self.settings.memory else None
-        shrink_tile = budget is not None and self.settings.tile is None
-        earlier = self.destination.unfinished
-        if earlier and earlier.chunks and not earlier.changes(self.identity):
-            tile, overlap = earlier.identity.get("tile or overlap", (tile, overlap))
-            shrink_tile = False
         _, workers, limit = self.cluster.capacity() if self.cluster else (1, local_workers(), None)
         copies = (self.checked.working_set, self.destination.layers)
         wish = Plan((bands, rows, columns), tile, overlap, *copies, workers, tiles_in_flight(workers))
-        wish = replace(wish, surveyors=0 if self.stats else workers, reports=bool(self.report))
-        wish = replace(wish, exports=self.destination.exported, cog=self.settings.cog)
-        if not self.cluster:
-            return fit_here(wish, budget, shrink_tile=shrink_tile)
-        allowed = min(filter(None, (budget, limit)), default=wish.memory)
-        return fit(wish, allowed, "a worker is allowed", shrink_tile=shrink_tile, shed_workers=False)
+        wish = replace(wish, surveyors=0 if self.stats else workers, finishers=workers, reading=Reading.of(self.cube))
+        wish = replace(wish, exports=self.destination.exported, cog=self.settings.cog, reports=bool(self.report))
+
+        def fitted(wish: Plan, **freedom: Any) -> Plan:
+            if not self.cluster:
+                return fit_here(wish, budget, **freedom)
+            allowed = min(filter(None, (budget, limit)), default=wish.memory)
+            return fit(wish, allowed, "a worker is allowed", shed_workers=False, **freedom)
+
+        earlier = self.destination.unfinished
+        if earlier and earlier.chunks and not earlier.changes(self.identity):
+            tile, overlap = earlier.identity.get("tile or overlap", (tile, overlap))
+            afresh = "pass --overwrite to give up the unfinished run and its size of tile"
+            try:
+                return fitted(replace(wish, tile=tile, overlap=overlap), shrink_tile=False, smaller=afresh)
+            except HsiscaleError:
+                if not self.settings.overwrite:
+                    raise
+        return fitted(wish, shrink_tile=budget is not None and self.settings.tile is None)

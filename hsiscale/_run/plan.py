@@ -3,7 +3,7 @@
 import math
 import shutil
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import dask
@@ -13,10 +13,13 @@ from dask.utils import parse_bytes
 
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.text import size_text
+from hsiscale._graph.batches import BATCH
 from hsiscale._graph.survey import survey_bytes
+from hsiscale._run.reading import Reading
 from hsiscale._tiling import PANEL_SIDE, Tiling
 
-_PROCESS_BYTES = 400e6  # Python, the libraries, the compiler and one panel's graph
+SMALLER = "choose a smaller tile"
+_PROCESS_BYTES = 500e6  # Python, the libraries, one panel's graph, and the compiler as a first run leaves it
 _WRITING_COPIES = 4.0  # a solved tile, its blended chunk, that chunk padded, and compressed
 _TILES_AHEAD_PER_WORKER = 3  # enough that empty or quick tiles leave no worker idle
 _EXPORT_THREADS, _EXPORT_BYTES_PER_THREAD, _COG_BYTES, _REPORT_BYTES = 4, 200e6, 500e6, 500e6
@@ -37,9 +40,11 @@ class Plan:
     workers: int
     in_flight: int
     surveyors: int = 0  # how many of the workers take part in the survey, if there is one
+    finishers: int = 0  # and in the export and the report
     exports: bool = False
     cog: bool = False
     reports: bool = False
+    reading: Reading = field(default_factory=Reading)
 
     @property
     def tiling(self) -> Tiling:
@@ -48,22 +53,30 @@ class Plan:
     @property
     def memory(self) -> int:
         """The projected peak. The stages come one after another."""
+        return max(self.while_surveying, self.while_solving, self.while_finishing)
+
+    @property
+    def while_surveying(self) -> int:
+        return self._in_all(survey_bytes(self.shape, self.surveyors), self.surveyors) if self.surveyors else 0
+
+    @property
+    def while_solving(self) -> int:
+        return self._in_all(self._tile_bytes, min(self.workers, self.tiling.count))
+
+    @property
+    def while_finishing(self) -> int:
+        """The export reads our own store, and the report reads the input again."""
         scene = 4 * math.prod(self.shape)
-        exporting = min(3 * scene, _EXPORT_BYTES_PER_THREAD * min(self.workers, _EXPORT_THREADS))
-        stages = (
-            self._solving,
-            self.surveying,
-            self.exports * exporting + self.cog * min(3 * scene, _COG_BYTES),
-            self.reports * min(4 * scene, _REPORT_BYTES),
-        )
-        return int(_PROCESS_BYTES + max(stages))
+        windows = min(3 * scene, _EXPORT_BYTES_PER_THREAD * min(self.finishers, _EXPORT_THREADS))
+        exporting = self._in_all(self.exports * windows + self.cog * min(3 * scene, _COG_BYTES), 0)
+        reporting = self._in_all(min(4 * scene, _REPORT_BYTES), min(self.finishers, BATCH))
+        return max(exporting, self.reports * reporting)
+
+    def _in_all(self, stage: float, readers: int) -> int:
+        return int(_PROCESS_BYTES + stage + self.reading.by(readers))
 
     @property
-    def surveying(self) -> int:
-        return survey_bytes(self.shape, self.surveyors) if self.surveyors else 0
-
-    @property
-    def _solving(self) -> float:
+    def _tile_bytes(self) -> float:
         rows, columns, count = self.tiling.rows, self.tiling.columns, self.tiling.count
         running = min(self.workers, count)
         waiting = min(self.in_flight, count) - running
@@ -79,42 +92,48 @@ def tiles_in_flight(workers: int) -> int:
     return workers * (1 + _TILES_AHEAD_PER_WORKER) if workers > 1 else 1
 
 
-def fit(wish: Plan, budget: int, whose: str, *, shrink_tile: bool, shed_workers: bool) -> Plan:
-    """The first plan within the budget, giving up what costs least speed first."""
-    while shed_workers and wish.surveyors > 1 and _PROCESS_BYTES + wish.surveying > budget:
+def fit(wish: Plan, budget: int, whose: str, *, shrink_tile: bool, shed_workers: bool, smaller: str = SMALLER) -> Plan:
+    """The first plan within the budget, giving up what costs least speed first.
+
+    `smaller` tells the user how to get a smaller tile, where that would help.
+    """
+    while shed_workers and wish.surveyors > 1 and wish.while_surveying > budget:
         wish = replace(wish, surveyors=wish.surveyors - 1)
-    plans = list(_concessions(wish, shrink_tile, shed_workers))
-    for plan in plans:
+    while shed_workers and wish.finishers > 1 and wish.while_finishing > budget:
+        wish = replace(wish, finishers=wish.finishers - 1)
+    least = wish.memory
+    for plan in _concessions(wish, shrink_tile, shed_workers):
         if plan.memory <= budget:
             return plan
-    least = min(plan.memory for plan in plans)
-    remedy = "allow more memory" if shrink_tile else "allow more memory, or choose a smaller tile"
+        least = min(least, plan.memory)
+    tile_decides = not shrink_tile and any(plan.memory <= budget for plan in _concessions(wish, True, shed_workers))
+    remedy = f"allow more memory, or {smaller}" if tile_decides else "allow more memory"
+    if wish.reading.by(1) > least / 3:
+        remedy += f" (the input is stored in blocks so large that reading takes {size_text(wish.reading.by(1))})"
     raise HsiscaleError(
         f"this run needs at least {size_text(least)} of memory and {whose} {size_text(budget)}; {remedy}"
     )
 
 
-def fit_here(wish: Plan, budget: int | None, *, shrink_tile: bool) -> Plan:
-    if budget is None:
-        return fit(wish, available_memory(), "this machine has free", shrink_tile=shrink_tile, shed_workers=True)
-    return fit(wish, budget, "--memory allows", shrink_tile=shrink_tile, shed_workers=True)
+def fit_here(wish: Plan, budget: int | None, *, shrink_tile: bool, smaller: str = SMALLER) -> Plan:
+    allowed = (available_memory(), "this machine has free") if budget is None else (budget, "--memory allows")
+    return fit(wish, *allowed, shrink_tile=shrink_tile, shed_workers=True, smaller=smaller)
 
 
-def _concessions(plan: Plan, shrink_tile: bool, shed_workers: bool) -> Iterator[Plan]:
+def _concessions(wish: Plan, shrink_tile: bool, shed_workers: bool) -> Iterator[Plan]:
     def smaller_tiles(plan: Plan, least: int) -> Iterator[Plan]:
         largest = min(plan.tile, max(plan.shape[1:]))
         return (replace(plan, tile=tile) for tile in range(largest - 1, least - 1, -1) if shrink_tile)
 
-    yield plan
+    yield wish
+    crews = [wish]
     if shed_workers:
-        for in_flight in range(plan.in_flight - 1, plan.workers, -1):
-            yield (plan := replace(plan, in_flight=in_flight))
-    for plan in smaller_tiles(plan, max(_EFFICIENT_TILE, 4 * plan.overlap)):  # noqa: B020
-        yield plan
-    if shed_workers:
-        for workers in range(plan.workers - 1, 0, -1):
-            yield (plan := replace(plan, workers=workers, in_flight=workers + (workers > 1)))
-    yield from smaller_tiles(plan, max(_SMALLEST_TILE, 2 * plan.overlap))
+        yield from (replace(wish, in_flight=count) for count in range(wish.in_flight - 1, wish.workers + 1, -1))
+        crews = [replace(wish, workers=count, in_flight=count + (count > 1)) for count in range(wish.workers, 0, -1)]
+    for crew in crews:
+        yield crew
+        yield from smaller_tiles(crew, max(_EFFICIENT_TILE, 4 * wish.overlap))
+    yield from smaller_tiles(crews[-1], max(_SMALLEST_TILE, 2 * wish.overlap))
 
 
 def local_workers() -> int:

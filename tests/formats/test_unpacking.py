@@ -5,13 +5,17 @@ from concurrent.futures import ThreadPoolExecutor
 import h5py
 import numpy as np
 import pytest
+import zarr
 from format_fixtures import counts
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from hsiscale import HsiscaleWarning, open_cube
 from hsiscale._cube.canonical import source_of
-from hsiscale._formats import unpacking
+from hsiscale._formats import unpacking, zarr_input
 from hsiscale._formats.hdf5 import Hdf5Array
+from hsiscale._formats.stored import load
 from hsiscale._formats.stored import pieces
 
 VALUES = counts((3, 410, 450))
@@ -47,3 +51,16 @@ def test_without_room_to_unpack_the_file_is_read_directly(tmp_path, monkeypatch)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=0))
     with pytest.warns(HsiscaleWarning, match="TMPDIR"):
         assert np.array_equal(source.read(slice(5, 9), slice(3, 8)), VALUES[:, 5:9, 3:8])
+
+
+@given(st.integers(1, 3000), st.tuples(*[st.integers(1, 9)] * 3), st.data())
+def test_a_zarr_window_is_read_right_in_batches_of_any_size(tmp_path_factory, batch_bytes, chunks, data):
+    path, values = tmp_path_factory.mktemp("batches") / "a.zarr", np.arange(7 * 11 * 13, dtype="f4").reshape(7, 11, 13)
+    zarr.create_array(path, data=values, chunks=chunks)
+    index = tuple(
+        slice(*sorted(data.draw(st.sets(st.integers(0, size), min_size=2, max_size=2)))) for size in (7, 11, 13)
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(zarr_input, "_BATCH_BYTES", batch_bytes)
+        array = zarr_input.ZarrArray(zarr_input.Store(str(path)), "", 3, values.shape, values.dtype, chunks)
+        assert_array_equal(load(array, index), values[index])

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from runs import write_line
+from runs import noisy_cube, only_error, restore_command, write_line
 
 import hsiscale
 from hsiscale._jobs.line import LineJob, scheduling
@@ -22,7 +22,7 @@ print(open("/proc/self/status").read())
 """
 
 
-@given(st.integers(500, 8000), st.booleans())
+@given(st.integers(600, 8000), st.booleans())
 def test_a_plan_keeps_to_its_budget_or_is_refused_with_both_numbers(megabytes, shrink_tile):
     try:
         plan = fit_here(LINE, megabytes * 10**6, shrink_tile=shrink_tile)
@@ -38,6 +38,21 @@ def test_a_plan_keeps_to_its_budget_or_is_refused_with_both_numbers(megabytes, s
 def test_the_projection_is_flat_in_length_and_width():
     largest = max(replace(LINE, shape=(425, *sides)).memory for sides in [(10**6, 600), (600, 10**6), (10**5, 10**5)])
     assert largest < 1.2 * LINE.memory
+
+
+def test_a_costly_export_takes_fewer_threads_and_leaves_the_tiles_alone():
+    plain, exporting = (
+        fit_here(replace(LINE, finishers=8, exports=on), 900e6, shrink_tile=True) for on in (False, True)
+    )
+    assert (exporting.tile, exporting.workers) == (plain.tile, plain.workers)
+    assert exporting.finishers == 2 and exporting.memory <= 900e6
+
+
+def test_a_smaller_tile_is_advised_only_where_it_helps():
+    with pytest.raises(hsiscale.HsiscaleError, match="smaller tile"):
+        fit_here(LINE, 600e6, shrink_tile=False)
+    with pytest.raises(hsiscale.HsiscaleError, match=r"allow more memory$"):
+        fit_here(replace(LINE, surveyors=1), 600e6, shrink_tile=False)
 
 
 def test_the_automatic_tile_does_not_follow_the_workers(tmp_path):
@@ -59,13 +74,13 @@ def test_the_projected_memory_holds_against_a_measurement(tmp_path):
     line, stats, out = (str(tmp_path / name) for name in ("line.hdr", "stats.npz", "out.zarr"))
     write_line(tmp_path / "line.hdr", (150, 420, 420))
     hsiscale.save(hsiscale.survey(hsiscale.open_cube(line)[:, :20]), stats)
-    settings = Settings(stats=stats, workers=2, memory="700MB")
+    settings = Settings(stats=stats, workers=2, memory="800MB")
     with scheduling(settings):
         plan = LineJob(line, out, settings).plan
     assert plan.workers == 2 and plan.tiling.count > 4  # the budget has forced smaller tiles
 
-    peak = peak_of("restore", line, out, "--stats", stats, "--workers", "2", "--memory", "700MB")
-    assert 0.6 * plan.memory < peak <= plan.memory <= 700e6
+    peak = peak_of("restore", line, out, "--stats", stats, "--workers", "2", "--memory", "800MB")
+    assert 0.6 * plan.memory < peak <= plan.memory <= 800e6
 
 
 def test_the_projected_memory_holds_where_the_survey_sets_the_peak(tmp_path):
@@ -75,3 +90,13 @@ def test_the_projected_memory_holds_where_the_survey_sets_the_peak(tmp_path):
         plan = LineJob(line, out, settings).plan
     assert plan.memory > replace(plan, surveyors=0).memory
     assert 0.6 * plan.memory < peak_of("restore", line, out, "--workers", "4", "--tile", "48") <= plan.memory
+
+
+def test_the_projected_memory_holds_for_an_input_in_large_blocks(tmp_path, capsys):
+    line, stats, out = (str(tmp_path / name) for name in ("line.zarr", "stats.npz", "out.zarr"))
+    cube = noisy_cube((150, 512, 520))
+    cube.to_dataset(name="cube").to_zarr(line, zarr_format=2, encoding={"cube": {"chunks": (150, 512, 512)}})
+    hsiscale.save(hsiscale.survey(cube[:, :20]), stats)
+    assert restore_command(line, out, "--stats", stats, "--memory", "700MB") == 1
+    assert "blocks so large" in only_error(capsys)
+    assert 700e6 < peak_of("restore", line, out, "--stats", stats, "--workers", "2", "--memory", "1200MB") <= 1200e6
