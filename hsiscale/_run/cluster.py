@@ -1,9 +1,13 @@
 """Runs on a dask.distributed cluster. Importing `distributed` is slow, so it waits until there is one."""
 
+import logging
 import sys
+import threading
+import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import dask
@@ -11,7 +15,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode
 
 from hsiscale._arrays import Source
-from hsiscale._errors import HsiscaleError
+from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._graph.sweep import Step, ranks
 from hsiscale._graph.tiles import Job, TileError, tile_failure
 from hsiscale._run.place import Place
@@ -19,6 +23,7 @@ from hsiscale._version import VERSION
 
 _SECONDS_TO_CONNECT = 10
 _SECONDS_FOR_A_WORKER = 60
+_SECONDS_FOR_A_NEW_WORKER, _SECONDS_BETWEEN_LOOKS = 600.0, 5.0
 
 
 @contextmanager
@@ -30,14 +35,52 @@ def connected(address: str) -> Iterator[None]:
         client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise HsiscaleError(f"no dask scheduler answers at {address}; check the address, as tcp://HOST:8786") from error
-    with closing(client), dask.config.set(scheduler=client):
+    with _quiet_client(), closing(client), _cancelled_when_deserted(client), dask.config.set(scheduler=client):
         try:
             yield
         except (CancelledError, KilledWorker) as error:
             raise HsiscaleError(
                 f"the cluster at {address} dropped the work ({type(error).__name__}); "
-                "check its scheduler and its workers' memory, and run the same again"
+                "the finished work is kept, so check its scheduler and its workers, and run the same again"
             ) from error
+
+
+@contextmanager
+def _quiet_client() -> Iterator[None]:
+    """It logs tracebacks while it tries to reconnect, and then raises what matters."""
+    logger = logging.getLogger("distributed.client")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@contextmanager
+def _cancelled_when_deserted(client: Any) -> Iterator[None]:
+    """A client whose last worker has gone would wait for ever, without a word."""
+    from distributed import Future
+
+    ended = threading.Event()
+
+    def watch() -> None:
+        deadline = None
+        with suppress(Exception):  # a lost scheduler is reported by the work itself
+            while not ended.wait(_SECONDS_BETWEEN_LOOKS):
+                if client.nthreads():
+                    deadline = None
+                elif deadline is None:
+                    deadline = time.monotonic() + _SECONDS_FOR_A_NEW_WORKER
+                    warnings.warn("the cluster has no worker; waiting for one", HsiscaleWarning, stacklevel=1)
+                elif time.monotonic() > deadline:
+                    client.cancel([Future(key, client) for key in list(client.futures)])
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
 
 
 def active_cluster() -> "Cluster | None":

@@ -13,6 +13,7 @@ from runs import SMALL_TILES, loopback_cluster, only_error, restore_command, val
 import hsiscale
 from hsiscale import _tiling
 from hsiscale._cli import main
+from hsiscale._graph import sweep
 from hsiscale._progress import reporting
 from hsiscale._run import cluster
 
@@ -148,7 +149,7 @@ def test_a_scheduler_that_has_gone_is_reported(line, capsys, monkeypatch):
 
 
 def test_a_worker_killed_in_mid_run_changes_nothing(client, line):
-    """Last, since the cluster is one worker short afterwards."""
+    """Late, since the cluster is one worker short afterwards."""
     victims = [max(client.run(os.getpid).values())]
 
     def kill_one(stage, done, total):
@@ -159,3 +160,23 @@ def test_a_worker_killed_in_mid_run_changes_nothing(client, line):
         hsiscale.save(hsiscale.restore(hsiscale.open_cube(line), tile=12, overlap=3), "out.zarr")
     assert len(client.nthreads()) == 1
     np.testing.assert_array_equal(values_of("out.zarr"), restored_here(line, tile=12, overlap=3))
+
+
+def test_a_run_that_loses_its_last_worker_says_so_and_keeps_its_work(address, line, capsys, monkeypatch):
+    """Last, since the cluster has no worker afterwards."""
+    with distributed.Client(address) as client:
+        victims = list(client.run(os.getpid).values())
+
+    def kill_all(stage, done, total):
+        while done and victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    monkeypatch.setattr(sweep, "advance", kill_all)
+    monkeypatch.setattr(cluster, "_SECONDS_BETWEEN_LOOKS", 0.1)
+    monkeypatch.setattr(cluster, "_SECONDS_FOR_A_NEW_WORKER", 0.3)
+    tiles = ("--tile", "8", "--overlap", "2")
+    assert restore_command(line, "out.zarr", *tiles, "--scheduler", address) == 1
+    told = capsys.readouterr().err
+    assert "has no worker; waiting" in told and "finished work is kept" in told and "Traceback" not in told
+    assert restore_command(line, "out.zarr", *tiles) == 0
+    np.testing.assert_array_equal(values_of("out.zarr"), restored_here(line, tile=8, overlap=2))
