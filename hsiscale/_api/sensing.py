@@ -56,7 +56,7 @@ def sense(
         if not work.complete:
             store = Store((work.cleared() / destination.place.name).address, storage_options)
             write_measurements(source, sampling, _breaks(source, np.ones(len(source), bool)), store)
-        destination.publish(work)
+        destination.publish(source, work)
 
 
 def reconstruct(

@@ -19,14 +19,14 @@ def make_solver(
     wavelengths: Floats | None,
     good_bands: Mask,
 ) -> TileSolver:
-    _check_bands(stats, shape[0], wavelengths, good_bands)
+    check_bands(stats, shape[0], wavelengths, good_bands)
     stats = replace(stats, wavelength=stats.wavelength if wavelengths is None else wavelengths)
     stats = _for_detector(stats, shape, checked.for_survey.get("stripes", "auto"))
     model = checked.model.resolved(stats) if stats.active.any() else checked.model
     return TileSolver(checked.method, model, stats, checked.working_set)
 
 
-def _check_bands(stats: Statistics, bands: int, wavelengths: Floats | None, good_bands: Mask) -> None:
+def check_bands(stats: Statistics, bands: int, wavelengths: Floats | None, good_bands: Mask) -> None:
     remedy = "survey this cube, or use statistics from the same sensor"
     if len(stats.active) != bands:
         raise HsiscaleError(f"the statistics are for {len(stats.active)} bands and the cube has {bands}; {remedy}")

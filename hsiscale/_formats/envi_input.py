@@ -29,6 +29,14 @@ _ATTRIBUTE_FIELDS = {
 }
 
 
+def envi_files(path: Path) -> tuple[Path, Path]:
+    """The data file and the header, from the name of either."""
+    if path.suffix.lower() != ".hdr":
+        return path, path.with_suffix(".hdr")
+    bare = path.with_suffix("")
+    return bare if bare.suffix and bare.suffix.lower() in DATA_SUFFIXES else path.with_suffix(".img"), path
+
+
 def header_of(data: Path) -> Path | None:
     """`scene.img.hdr` or `scene.hdr`, in any letter case."""
     found = _siblings(data, {f"{data.name}.hdr", f"{data.stem}.hdr"})

@@ -15,7 +15,7 @@ from affine import Affine
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.contents import BlockWriter, Contents
 from hsiscale._formats.envi_header import INTERPRETED, Header, braced, render
-from hsiscale._formats.envi_input import DATA_SUFFIXES, DATA_TYPES, KEPT_FIELDS, data_files, escape_record
+from hsiscale._formats.envi_input import DATA_TYPES, KEPT_FIELDS, data_files, envi_files, escape_record
 from hsiscale._formats.envi_map import check_describable, map_fields
 from hsiscale._formats.geotiff_output import write_companions
 from hsiscale._formats.options import INTERLEAVES, WriteOptions
@@ -25,14 +25,6 @@ from hsiscale._formats.stored import Index, RawArray, copy_mapped
 
 _TIED_TO_PIXELS = ("x start", "y start", "geo points", "rpc info", "pixel size")
 _TIED_TO_STORAGE = ("data reflectance gain values", "data reflectance offset values", "default stretch", "z plot range")
-
-
-def envi_files(path: Path) -> tuple[Path, Path]:
-    """The data file and the header, from the name of either."""
-    if path.suffix.lower() != ".hdr":
-        return path, path.with_suffix(".hdr")
-    bare = path.with_suffix("")
-    return bare if bare.suffix and bare.suffix.lower() in DATA_SUFFIXES else path.with_suffix(".img"), path
 
 
 def check_envi(path: Path, transform: Affine | None) -> None:

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from typing import Any
 
@@ -41,13 +41,19 @@ def netcdf_writer(
                 file.dimensions[name] = size
         fill = packing.dtype.type(packing.nodata)
         file.create_variable("cube", DIMS, packing.dtype, fillvalue=fill, chunks=(1, *window)).attrs.update(attrs)
-    with h5py.File(path, "r+", rdcc_nbytes=0) as file:
-        cube = file["cube"]
+    file = h5py.File(path, "r+", rdcc_nbytes=0)
+    cube = file["cube"]
 
-        def write(rows: slice, columns: slice, block: np.ndarray) -> None:
-            cube[:, rows, columns] = block
+    def write(rows: slice, columns: slice, block: np.ndarray) -> None:
+        cube[:, rows, columns] = block
 
+    try:
         yield write
+    except BaseException:
+        with suppress(OSError, RuntimeError):  # closing fails for the same reason, and would hide it
+            file.close()
+        raise
+    file.close()
 
 
 def _name(key: str) -> str:

@@ -2,6 +2,9 @@
 
 import math
 import os
+import warnings
+from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,11 +16,12 @@ from dask.base import tokenize
 
 from hsiscale._cube.canonical import DIMS
 from hsiscale._cube.georeference import compose, georeferenced
-from hsiscale._errors import HsiscaleError
+from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._formats.product import LOCATION_PLANES, Product
 from hsiscale._formats.recognition import describe
 from hsiscale._formats.selection import BandChoice, BoxChoice, WindowChoice, chosen_window, named_bands
 from hsiscale._formats.source import FileSource, lazy_cube, lazy_plane
+from hsiscale._formats.stored import file_stamp
 from hsiscale._formats.text import number
 from hsiscale._formats.unpacking import unpacked_if_awkward
 from hsiscale._formats.zarr_input import is_url
@@ -55,7 +59,8 @@ def open_cube(
         location = str(Path(location).expanduser().absolute())
     product = describe(location, variable, storage_options)
     rows, columns = chosen_window(product, window, bbox)
-    source = _source(product, location, rows, columns, nodata)
+    changed = _change_detector(product, location, variable, storage_options)
+    source = _source(product, location, rows, columns, nodata, changed)
     coords = band_coordinates(product.wavelengths, product.fwhm, _good_bands(product, bad_bands))
     for name, plane in product.locations.items():
         attrs = {"units": LOCATION_PLANES[name]}
@@ -82,7 +87,29 @@ def band_coordinates(wavelengths: Any, fwhm: Any, good: Any) -> dict[str, Any]:
     return {name: coordinate for name, coordinate in known.items() if coordinate[1] is not None}
 
 
-def _source(product: Product, location: str, rows: slice, columns: slice, nodata: float | None) -> FileSource:
+def _change_detector(product: Product, location: str, *how: Any) -> Callable[[], bool]:
+    """It watches only the samples, since a viewer may leave notes beside a file that is being restored."""
+    samples = product.files[0] if product.files else Path(location)
+    if is_url(location) or samples.is_dir():
+        return partial(_differs, product.stamp, _stamp_of_store, location, *how)
+    return partial(_differs, file_stamp(samples), file_stamp, samples)
+
+
+def _differs(stamp: Any, stamp_of: Callable[..., Any], *arguments: Any) -> bool:
+    try:
+        return stamp_of(*arguments) != stamp
+    except (OSError, HsiscaleError):  # if it has gone, reading it says so
+        return False
+
+
+def _stamp_of_store(*arguments: Any) -> Any:
+    with warnings.catch_warnings(action="ignore", category=HsiscaleWarning):
+        return describe(*arguments).stamp
+
+
+def _source(
+    product: Product, location: str, rows: slice, columns: slice, nodata: float | None, changed: Callable[[], bool]
+) -> FileSource:
     fills, guess = product.fills, True
     if nodata is not None:
         value = number(str(nodata))
@@ -93,7 +120,7 @@ def _source(product: Product, location: str, rows: slice, columns: slice, nodata
     token = tokenize(repr((product.stamp, rows, columns, fills, guess)))
     guess = guess and not product.ours
     decoding = product.gain, product.offset, fills, guess
-    return FileSource(array, rows, columns, *decoding, token, location, product.loaded_bytes)
+    return FileSource(array, rows, columns, *decoding, token, location, product.loaded_bytes, changed)
 
 
 def _good_bands(product: Product, bad_bands: BandChoice | None) -> np.ndarray | None:

@@ -7,7 +7,7 @@ from hsiscale._errors import HsiscaleError
 from hsiscale._formats import enmap
 from hsiscale._formats.bare_arrays import read_mat, read_mat5, read_npy
 from hsiscale._formats.envi_header import is_envi
-from hsiscale._formats.envi_input import header_of, read_envi
+from hsiscale._formats.envi_input import envi_files, header_of, read_envi
 from hsiscale._formats.geotiff_input import read_geotiff
 from hsiscale._formats.labelled import read_labelled
 from hsiscale._formats.netcdf3 import classic_catalogue
@@ -51,7 +51,7 @@ def companion(path: Path, name: str) -> Path:
 
 def _read_local(path: Path, variable: str | None) -> Product:
     if not path.exists():
-        refuse_unfinished(Store(str(path)))
+        refuse_unfinished(Store(str(envi_files(path)[0])))
         raise HsiscaleError("there is no such file; check the path")
     if path.is_dir():
         listed = [entry for entry in path.iterdir() if enmap.is_metadata(entry)]

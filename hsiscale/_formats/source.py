@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import dask.array as da
 import numpy as np
@@ -54,7 +54,8 @@ class FileSource:
     guess_fills: bool
     token: str
     location: str
-    loaded_bytes: int = 0
+    loaded_bytes: int
+    changed: Callable[[], bool] = field(repr=False)  # whether the file has been written since it was opened
 
     def __dask_tokenize__(self) -> str:
         return self.token

@@ -17,7 +17,8 @@ VERSION = 1
 _TEXTURE = "texture."
 
 
-def write_statistics(stats: Statistics, path: Path) -> None:
+def write_statistics(stats: Statistics, path: Path, origin: dict[str, Any] | None = None) -> None:
+    """`origin` says how the survey was made, for a caller that must later tell whether it still holds."""
     values = {field.name: getattr(stats, field.name) for field in fields(stats)}
     arrays: dict[str, Any] = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     arrays |= {_TEXTURE + name: value for name, value in stats.texture.items()}
@@ -27,6 +28,7 @@ def write_statistics(stats: Statistics, path: Path) -> None:
         "shape": stats.shape,
         "stripes": stats.stripes,
         "notes": stats.notes,
+        "origin": origin or {},
     }
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
@@ -35,6 +37,12 @@ def write_statistics(stats: Statistics, path: Path) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def read_origin(path: Path) -> dict[str, Any]:
+    read_statistics(path)  # for its refusals
+    with np.load(path, allow_pickle=False) as archive:
+        return json.loads(str(archive["header"])).get("origin", {})
 
 
 def read_statistics(path: Path) -> Statistics:

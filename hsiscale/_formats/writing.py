@@ -22,7 +22,8 @@ from hsiscale._cube.georeference import georeferenced, transform_of
 from hsiscale._cube.ortho import OrthoSource
 from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._formats.contents import contents_of, lookup_of
-from hsiscale._formats.envi_output import check_envi, envi_files, envi_writer
+from hsiscale._formats.envi_input import envi_files
+from hsiscale._formats.envi_output import check_envi, envi_writer
 from hsiscale._formats.geotiff_output import TILE, geotiff_writer
 from hsiscale._formats.netcdf_output import netcdf_writer
 from hsiscale._formats.opening import LOOKUP_COORDINATE

@@ -9,20 +9,21 @@ from typing import Any
 
 import dask
 import dask.threaded
-import xarray as xr
 from dask.base import tokenize
 
 from hsiscale._api.parameters import check_parameters
 from hsiscale._api.restore import prepare, sizes_for
 from hsiscale._api.save import check_file_vacant, save
+from hsiscale._api.solver import check_bands
 from hsiscale._api.survey import load_statistics, save_statistics, survey
-from hsiscale._cube.canonical import DIMS, source_of
+from hsiscale._cube.canonical import DIMS, good_bands, source_of, wavelengths
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.opening import open_cube
 from hsiscale._formats.options import WriteOptions
 from hsiscale._formats.text import size_text
 from hsiscale._graph.sweep import Threads
 from hsiscale._graph.threads import single_threaded
+from hsiscale._jobs.origin import check_origin, glimpse, origin_of, recorded_origin
 from hsiscale._jobs.settings import Settings
 from hsiscale._run.allocator import reuse_freed_memory
 from hsiscale._run.cluster import active_cluster, connected
@@ -54,17 +55,26 @@ def scheduling(settings: Settings) -> Iterator[None]:
         yield
 
 
-def write_report(before: xr.DataArray, after: str, path: str, *, overwrite: bool) -> None:
-    from hsiscale._report.page import report  # most runs need not wait for its imports
-
-    report(before, after, path, overwrite=overwrite)
+def _missing(file: str | None) -> bool:
+    return bool(file and not Place.of(file).exists())
 
 
 class LineJob:
-    """Making one checks everything that can be checked, and neither computes nor writes."""
+    """Making one checks everything that can be checked, and neither computes nor writes.
+
+    A job is `finished` if its output is there already and at most the report is left to do. Outside a campaign an
+    output that lacks nothing is refused instead.
+    """
 
     def __init__(
-        self, source: str, target: str, settings: Settings, report: str | None = None, save_stats: str | None = None
+        self,
+        source: str,
+        target: str,
+        settings: Settings,
+        report: str | None = None,
+        save_stats: str | None = None,
+        *,
+        in_campaign: bool = False,
     ) -> None:
         self.settings, self.report, self.save_stats = settings, report, save_stats
         self.checked = check_parameters(settings.method, settings.parameters)
@@ -75,12 +85,24 @@ class LineJob:
         self.identity = identity_of(self.cube, settings.method, self.checked.given)
         self.identity |= {"tile": settings.tile, "overlap": settings.overlap}
         self.identity["saved statistics"] = self.stats and tokenize(vars(self.stats))
-        self.destination.check(self.cube, staged=True)
-        self._check_side_files()
+        recorded = None if settings.overwrite else recorded_origin(target)
+        lacks_only_report = _missing(report) and not _missing(save_stats)
+        self.finished = recorded is not None if in_campaign else bool(recorded and lacks_only_report)
+        if self.finished:
+            self.destination.check_not_input(self.cube)
+            self.report, self.save_stats = report if _missing(report) else None, None
+        else:
+            self.destination.check(self.cube, staged=True)
+            self.destination.check_resumable(self.identity)
+            if self.stats:
+                check_bands(self.stats, len(self.cube), wavelengths(self.cube), good_bands(self.cube))
+        self._check_side_files(in_campaign)
         self.cluster = active_cluster()
         if self.cluster:
             self.cluster.check(source_of(self.cube))
         self.plan = self._planned()
+        if self.finished and recorded:
+            check_origin(target, recorded, self._origin())
 
     def describe(self) -> list[tuple[str, str]]:
         (bands, rows, columns), tiling, place = self.plan.shape, self.plan.tiling, self.destination.place
@@ -105,11 +127,13 @@ class LineJob:
 
     def run(self) -> dict[str, Any]:
         """Returns the provenance."""
+        if self.finished:
+            return {}
         with self._within_plan(self.plan.finishers), self.destination.opened(self.cube, staged=True) as work:
             work.claim(self.identity)
             stats = self.stats or self._surveyed_once(work.statistics)
             if work.complete:
-                self.destination.publish(work)
+                self.destination.publish(self.cube, work)
                 provenance = {"notes": list(stats.notes)}
             else:
                 provenance = self._restore(stats, work)
@@ -119,8 +143,10 @@ class LineJob:
 
     def write_report(self) -> None:
         if self.report:
+            from hsiscale._report.page import report  # most runs need not wait for its imports
+
             with self._within_plan(self.plan.finishers):
-                write_report(self.cube, self.destination.place.address, self.report, overwrite=self.settings.overwrite)
+                report(self.cube, self.destination.place.address, self.report, overwrite=self._replaces_report)
 
     def survey(self) -> Statistics:
         with self._within_plan(self.plan.surveyors):
@@ -137,10 +163,15 @@ class LineJob:
         stats_file = self.settings.stats and str(Place.of(self.settings.stats))
         resolved = replace(self.settings, tile=self.plan.tile, overlap=self.plan.overlap, stats=stats_file)
         command = resolved.command(self.cube.encoding["source"], self.destination.place.address)
-        restoration.provenance |= {"command": command, "reading": self.settings.reading}
+        restoration.provenance |= {"command": command, "reading": self.settings.reading, "origin": self._origin()}
         restored = restoration.like(self.cube, DIMS)
         runner = self.cluster or Threads(self.plan.workers, self.plan.in_flight)
         return self.destination.write(restored, work, runner)
+
+    def _origin(self) -> dict[str, str]:
+        source = source_of(self.cube)
+        samples = self.cluster.call(glimpse, source) if self.cluster else glimpse(source)
+        return origin_of(self.checked, self.settings, self.stats, samples)
 
     def _surveyed_once(self, kept: Place) -> Statistics:
         """Always read back from the file, so that a resumed run starts from the very same arrays."""
@@ -154,16 +185,17 @@ class LineJob:
                 file.write_bytes(kept.read())
             return load_statistics(file)
 
-    def _check_side_files(self) -> None:
+    def _check_side_files(self, in_campaign: bool) -> None:
         taken = {Place.of(file) for file in (*input_files(self.cube), self.destination.path)}
         for file in filter(None, (self.report, self.save_stats)):
             if Place.of(file) in taken:
                 raise HsiscaleError(f"{file} is named twice in this run; give each file its own name")
             taken.add(Place.of(file))
         if self.report:
-            from hsiscale._report.page import check_report_path
+            from hsiscale._report.page import check_report_path, is_our_report
 
-            check_report_path(self.report, self.settings.overwrite)
+            self._replaces_report = self.settings.overwrite or (in_campaign and is_our_report(self.report))
+            check_report_path(self.report, self._replaces_report)
         if self.save_stats:
             check_file_vacant(self.save_stats, self.settings.overwrite)
 

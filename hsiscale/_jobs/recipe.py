@@ -34,8 +34,11 @@ class Line:
 class Recipe:
     lines: list[Line]
     settings: Settings
-    references: list[str]  # shared statistics come from the first of these that can be surveyed
-    statistics_file: Path
+    shared_statistics: bool | str  # True for those of the first line that can be surveyed, or the line's path
+    file: Path
+
+    def beside(self, ending: str) -> Path:
+        return self.file.with_name(self.file.stem + ending)
 
 
 def read_recipe(path: Path) -> Recipe:
@@ -57,11 +60,11 @@ def read_recipe(path: Path) -> Recipe:
 
     sources = _matches(folder, [inputs] if isinstance(inputs, str) else inputs)
     lines = [Line(source, named_after(source, output), report and named_after(source, report)) for source in sources]
-    outputs = {Path(line.target).with_suffix("") for line in lines if Path(line.target).stem != Path(line.source).stem}
-    lines = [line for line in lines if Path(line.source).with_suffix("") not in outputs]
+    outputs = {_bare(line.target) for line in lines if _bare(line.target) != _bare(line.source)}
+    lines = [line for line in lines if _bare(line.source) not in outputs]
     _check_distinct(lines)
-    references = [_beside(folder, shared)] if isinstance(shared, str) else [line.source for line in lines if shared]
-    return Recipe(lines, Settings(**values), references, folder / f"{path.stem}.statistics.npz")
+    shared = _beside(folder, shared) if isinstance(shared, str) else shared
+    return Recipe(lines, Settings(**values), shared, folder / path.name)
 
 
 def _parsed(path: Path) -> dict[str, Any]:
@@ -94,6 +97,10 @@ def _checked(values: dict[str, Any]) -> dict[str, Any]:
 
 def _beside(folder: Path, path: str) -> str:
     return path if "://" in path else os.path.normpath(folder / Path(path).expanduser())
+
+
+def _bare(path: str) -> Path:
+    return Path(path).with_suffix("")
 
 
 def _matches(folder: Path, patterns: list[Any]) -> list[str]:

@@ -5,6 +5,7 @@ from typing import Any
 from hsiscale._models.registry import DEFAULT_METHOD
 
 _READING = ("variable", "nodata", "bad_bands", "window", "bbox")
+_WRITING = ("zarr_format", "dtype", "interleave", "cog", "ortho", "flags", "residual")
 _NO_EFFECT_ON_THE_RESULT = ("workers", "memory", "scheduler", "overwrite")
 
 
@@ -37,6 +38,10 @@ class Settings:
     @property
     def reading(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _READING if getattr(self, name) is not None}
+
+    @property
+    def writing(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _WRITING if getattr(self, name) != getattr(Settings, name)}
 
     def command(self, source: str, target: str) -> str:
         """The command line that gives the same result on any machine."""

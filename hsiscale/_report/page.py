@@ -25,6 +25,7 @@ from hsiscale._report.records import Records, records_of, untied
 from hsiscale._version import VERSION
 
 _HELD_BYTES = 500e6
+_SIGNATURE = "written by hsiscale"
 _LONGEST_VALUE = 300
 _NO_NETWORK = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 
@@ -64,6 +65,11 @@ def check_report_path(path: str | os.PathLike[str], overwrite: bool) -> Path:
     if target.exists() and not overwrite:
         raise HsiscaleError(f"{target} exists; pass --overwrite to replace it, or choose another name")
     return target
+
+
+def is_our_report(path: str | os.PathLike[str]) -> bool:
+    file = Path(path).expanduser()
+    return file.is_file() and _SIGNATURE.encode() in file.read_bytes()
 
 
 def _open_as_the_run_did(path: str | os.PathLike[str], provenance: dict[str, Any]) -> xr.DataArray:
@@ -129,9 +135,9 @@ def _provenance(evidence: Evidence) -> Iterator[Markup]:
     cubes = {"Before": evidence.before, "After": evidence.after}
     rows = [(name, str(cube.encoding.get("source", "an array in Python"))) for name, cube in cubes.items()]
     for key, value in provenance.items():
-        if key not in ("notes", "step", "shape") and value not in (None, {}, []):
+        if key not in ("notes", "step", "shape", "origin") and value not in (None, {}, []):
             rows.append((str(key).replace("_", " ").capitalize(), _text(value)))
-    yield table([*rows, ("This page", f"written by hsiscale {VERSION}")])
+    yield table([*rows, ("This page", f"{_SIGNATURE} {VERSION}")])
 
 
 def _text(value: Any) -> str:

@@ -10,19 +10,19 @@ from typing import Any
 
 import xarray as xr
 
-from hsiscale._cube.canonical import canonical
+from hsiscale._cube.canonical import canonical, source_of
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.opening import LOOKUP_COORDINATE, open_cube
 from hsiscale._formats.options import WriteOptions
+from hsiscale._formats.source import FileSource
 from hsiscale._formats.writing import check_output, export, needs_export, output_files
-from hsiscale._formats.zarr_input import PARTIAL_SUFFIX
 from hsiscale._formats.zarr_output import is_our_output
 from hsiscale._graph.restoration import DIAGNOSTICS, restoration_of
 from hsiscale._graph.sweep import Runner
 from hsiscale._run.cluster import Cluster
 from hsiscale._run.place import Place
 from hsiscale._run.plan import check_disk
-from hsiscale._run.state import State
+from hsiscale._run.state import State, partial_folder
 from hsiscale._run.storing import Storing, identity_of, storing_as_is, storing_restored
 from hsiscale._run.workspace import Workspace, workspace
 
@@ -44,7 +44,7 @@ class Destination:
 
     @property
     def unfinished(self) -> State | None:
-        return State.read(self.place.with_ending(PARTIAL_SUFFIX))
+        return State.read(partial_folder(self.place))
 
     @property
     def exported(self) -> bool:
@@ -64,7 +64,7 @@ class Destination:
         """Without counting on compression, and less what an earlier run has written."""
         size = 4 * self.layers if staged else 0
         if (state := self.unfinished) and state.chunks:
-            size *= 1 - state.chunks_done(self.place.with_ending(PARTIAL_SUFFIX)) / state.chunks
+            size *= 1 - state.chunks_done(partial_folder(self.place)) / state.chunks
         if self.exported or not staged:
             size += self.options.number_format()[0].itemsize * (2 if self.options.cog else 1)
         return int(size * math.prod(shape))
@@ -75,16 +75,22 @@ class Destination:
             raise HsiscaleError(
                 "flags and the residual are kept only beside a float32 Zarr cube; write that, and convert it afterwards"
             )
-        self._check_not_input(cube)
+        self.check_not_input(cube)
         if (state := self.unfinished) and state.publishing:
             return
         self._check_vacant(cube)
         if self.place.local:
             check_disk(self.place.local, self.disk_needed(cube.shape, staged))
 
+    def check_resumable(self, identity: dict[str, Any]) -> None:
+        if (state := self.unfinished) and not self.overwrite:
+            state.check_resumable(identity | self._kept, partial_folder(self.place), self.place)
+
     @contextmanager
     def opened(self, cube: xr.DataArray, staged: bool) -> Iterator[Workspace]:
         self.check(cube, staged)
+        if changed := _changed_input(cube):
+            raise HsiscaleError(f"{changed} has changed since it was opened; open it again")
         with workspace(self.place, self.overwrite) as work:
             if work.complete:
                 work.claim(self._form)
@@ -96,8 +102,7 @@ class Destination:
         """With no runner the cube goes straight to its format; otherwise through Zarr. Returns the provenance."""
         ready, provenance = work.ready / self.place.name, {}
         storing = None if runner is None else self._storing(cube)
-        kept = {"Zarr format": self.options.zarr_format, "choice of diagnostics": self.diagnostics}
-        work.claim(storing.identity | kept if storing else identity_of(cube))
+        work.claim(storing.identity | self._kept if storing else identity_of(cube))
         if work.complete:
             pass
         elif storing is None or runner is None:
@@ -112,18 +117,28 @@ class Destination:
                     warnings.warn(warning, stacklevel=3)
             else:
                 _export_staged(*arguments)
-        self.publish(work)
+        self.publish(cube, work)
         return provenance
 
-    def publish(self, work: Workspace) -> None:
+    def publish(self, cube: xr.DataArray, work: Workspace) -> None:
+        if not work.complete:
+            if changed := _changed_input(cube):
+                work.abandon()
+                raise HsiscaleError(f"{changed} changed while it was being read; run the same again once it is whole")
+            self._check_vacant(cube)  # another program may have written there meanwhile
         files = self._files()
         replacing = any(file.exists() for file in files[-1:])
         outdated = [file for file in files if replacing or not file.name.endswith(_COMPANIONS)]
         work.publish([file.name for file in files], outdated, self._form)
 
     @property
+    def _kept(self) -> dict[str, Any]:
+        return {"Zarr format": self.options.zarr_format, "choice of diagnostics": self.diagnostics}
+
+    @property
     def _form(self) -> dict[str, Any]:
-        return {"form of the output": f"{self.options} {self.diagnostics}"}
+        names = [file.name for file in self._files()]
+        return {"form of the output": f"{self.options} {self.diagnostics}", "name of the output": names}
 
     def _files(self) -> list[Path]:
         return output_files(self.place.local) if self.place.local else []
@@ -139,7 +154,7 @@ class Destination:
             runner.check_writing(work.attempt)
         return storing.into(store, replace(self.options, dtype=None, ortho=False), work, runner)
 
-    def _check_not_input(self, cube: xr.DataArray) -> None:
+    def check_not_input(self, cube: xr.DataArray) -> None:
         for file in input_files(cube):
             source = Place.of(file)
             if source.name.endswith(".zarr") and self.place.address.startswith(f"{source}/"):
@@ -167,6 +182,13 @@ def input_files(cube: xr.DataArray) -> list[str]:
     encoding = (restoration.source if restoration else cube).encoding
     files = [encoding.get("source"), *encoding.get("files", ()), restoration and restoration.provenance.get("input")]
     return [str(file) for file in files if file]
+
+
+def _changed_input(cube: xr.DataArray) -> str | None:
+    """The file that the cube is read from, if it is no longer as it was opened."""
+    restoration = restoration_of(cube) if cube.chunks else None
+    source = source_of(restoration.source if restoration else cube)
+    return source.location if isinstance(source, FileSource) and source.changed() else None
 
 
 def _same(first: Path, second: Path) -> bool:

@@ -11,6 +11,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 from hsiscale._errors import HsiscaleError
+from hsiscale._formats.envi_input import envi_files
 from hsiscale._formats.zarr_input import PARTIAL_SUFFIX
 from hsiscale._run.place import Place
 
@@ -26,6 +27,14 @@ class State:
 
     def changes(self, identity: dict[str, Any]) -> list[str]:
         return [name for name, value in identity.items() if self.identity.get(name, value) != value]
+
+    def check_resumable(self, identity: dict[str, Any], folder: Place, target: Place) -> None:
+        """Refuse to give up finished chunks because the run has changed."""
+        if (changed := self.changes(identity)) and (self.publishing or self.chunks_done(folder)):
+            raise HsiscaleError(
+                f"cannot resume {target}: the {changed[0]} changed since it was begun; "
+                f"go back to the earlier {changed[0]}, or pass --overwrite to start afresh"
+            )
 
     def chunks_done(self, folder: Place) -> int:
         return self.chunks if self.publishing else len((folder / self.attempt / "done").names())
@@ -44,12 +53,17 @@ class State:
         raise HsiscaleError(f"{folder} was left by a newer hsiscale; upgrade to resume it, or delete it")
 
 
+def partial_folder(target: Place) -> Place:
+    """An ENVI output has one, by whichever of its two files it is named."""
+    return (Place(str(envi_files(target.local)[0])) if target.local else target).with_ending(PARTIAL_SUFFIX)
+
+
 def progress_of(path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None) -> str | None:
     """How far an unfinished run for this output got, or None if there is none. A path inside its folder will do."""
     place = Place.of(path, storage_options)
     outer, suffix, _ = f"{place}/".rpartition(f"{PARTIAL_SUFFIX}/")
     enclosing = [Place(outer + PARTIAL_SUFFIX, storage_options)] if suffix else []
-    for folder in [place.with_ending(PARTIAL_SUFFIX), *enclosing]:
+    for folder in [partial_folder(place), *enclosing]:
         if (state := State.read(folder)) and state.identity:
             if not state.chunks:
                 return "0% done, no chunk is written yet"

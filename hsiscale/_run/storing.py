@@ -82,7 +82,7 @@ def storing_restored(restoration: Restoration, cube: xr.DataArray, diagnostics: 
         extras["flags"].attrs |= {"flag_masks": list(map(int, Flag)), "flag_meanings": meanings}
     identity = identity_of(source, restoration.method, restoration.given) | {
         "tile or overlap": [restoration.provenance["tile"], restoration.provenance["overlap"]],
-        "statistics": _digest(solver.stats) if isinstance(solver, TileSolver) else None,
+        "statistics": digest_of(solver.stats) if isinstance(solver, TileSolver) else None,
     }
     solve = SolveLayers(solver, ("cube", *diagnostics))
     return Storing(source, cube, restoration.tiling, solve, extras, restoration.provenance, identity)
@@ -121,7 +121,7 @@ def _convergence(outcomes: list[Outcome]) -> dict[str, Any]:
     return {"tiles": len(outcomes), "unconverged_tiles": unconverged, "iterations": round(np.mean(iterations), 1)}
 
 
-def _digest(stats: Statistics) -> str:
+def digest_of(stats: Statistics) -> str:
     digest = hashlib.sha256(stats.stripes.encode())
     values = {field.name: getattr(stats, field.name) for field in fields(stats)} | stats.texture
     for name in sorted(values):

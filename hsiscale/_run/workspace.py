@@ -13,10 +13,9 @@ from typing import Any
 import locket
 
 from hsiscale._errors import HsiscaleError
-from hsiscale._formats.zarr_input import PARTIAL_SUFFIX
 from hsiscale._graph.tiles import Outcome, TileError
 from hsiscale._run.place import Place
-from hsiscale._run.state import State
+from hsiscale._run.state import State, partial_folder
 from hsiscale._tiling import Index
 
 _OWN_FILES = {"lock", "state.json", "state.json.draft"}
@@ -26,7 +25,7 @@ _ZARR_METADATA = {".zarray", ".zattrs", ".zgroup", ".zmetadata", "zarr.json"}
 class Workspace:
     def __init__(self, target: Place, overwrite: bool) -> None:
         self.target, self._overwrite = target, overwrite
-        self._folder = target.with_ending(PARTIAL_SUFFIX)
+        self._folder = partial_folder(target)
         self._state = State.read(self._folder) or State(_new_name(), {})
         self._declared: dict[str, Any] = {}
 
@@ -56,12 +55,9 @@ class Workspace:
     def claim(self, identity: dict[str, Any]) -> None:
         """Go on with the work that is here if it agrees with `identity`, which may be declared a part at a time."""
         self._declared |= json.loads(json.dumps(identity))
-        if changed := self._state.changes(self._declared):
-            if (self.finished_chunks() or self.complete) and not self._overwrite:
-                raise HsiscaleError(
-                    f"cannot resume {self.target}: the {changed[0]} changed since it was begun; "
-                    f"go back to the earlier {changed[0]}, or pass --overwrite to start afresh"
-                )
+        if not self._overwrite:
+            self._state.check_resumable(self._declared, self._folder, self.target)
+        if self._state.changes(self._declared):
             self._state = State(_new_name(), {})
         self._update(identity=self._state.identity | self._declared)
         for name in set(self._folder.names()) - _OWN_FILES - {self._state.attempt}:
@@ -99,6 +95,9 @@ class Workspace:
             _swap(ready, target.parent, names)
         elif self.ready.exists():
             _copy_store(self.ready / self.target.name, self.target)
+        self.abandon()
+
+    def abandon(self) -> None:
         # Deleting what is left may take long, and a run that finds it must not take it for work of its own.
         self._update(attempt=_new_name(), identity={}, chunks=0, publishing=False)
         self._discard()
@@ -130,7 +129,7 @@ def mark_finished(attempt: Place, index: Index, outcome: Outcome) -> None:
 
 @contextmanager
 def workspace(target: Place, overwrite: bool) -> Iterator[Workspace]:
-    folder = target.with_ending(PARTIAL_SUFFIX)
+    folder = partial_folder(target)
     foreign = State.read(folder) is None and set(folder.names()) - _OWN_FILES
     if foreign or (folder.local and folder.local.is_file()):
         raise HsiscaleError(

@@ -15,8 +15,7 @@ from hsiscale import HsiscaleWarning, open_cube
 from hsiscale._cube.canonical import source_of
 from hsiscale._formats import unpacking, zarr_input
 from hsiscale._formats.hdf5 import Hdf5Array
-from hsiscale._formats.stored import load
-from hsiscale._formats.stored import pieces
+from hsiscale._formats.stored import load, pieces
 
 VALUES = counts((3, 410, 450))
 

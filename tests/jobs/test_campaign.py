@@ -1,4 +1,5 @@
 import runpy
+import shutil
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from runs import only_error, provenance_of, snapshot, values_of, write_line
 
 import hsiscale
 from hsiscale._cli import main
+from hsiscale._jobs.line import LineJob
 
 LEAST = 'inputs = "lines/*.hdr"\noutput = "restored/{name}.zarr"\n'
 
@@ -54,6 +56,105 @@ def test_outputs_beside_the_inputs_are_not_taken_for_lines(recipe, capsys):
     assert statuses(capsys) == {"a.hdr": "skipped", "b.hdr": "skipped"}
 
 
+def test_outputs_that_a_recursive_pattern_matches_are_not_taken_for_lines(recipe, capsys):
+    recipe.write_text('inputs = "**/*.hdr"\noutput = "restored/{name}.img"')
+    assert main(["run", str(recipe)]) == 0
+    capsys.readouterr()
+    assert main(["run", str(recipe)]) == 0
+    assert statuses(capsys) == {"a.hdr": "skipped", "b.hdr": "skipped"}
+
+
+@pytest.mark.parametrize(
+    ("addition", "named"),
+    [
+        ("parameters.strength = 2", "parameters"),
+        ('method = "csswhtv"', "method"),
+        ("tile = 30", "tile or overlap"),
+        ('bad_bands = "3"', "reading options"),
+        ("flags = true", "output options"),
+        ("shared_statistics = true", "statistics"),
+        ("", "input"),
+    ],
+)
+def test_an_output_that_is_out_of_date_is_neither_skipped_nor_replaced(recipe, capsys, addition, named):
+    recipe.write_text(LEAST)
+    assert main(["run", str(recipe)]) == 0
+    kept = snapshot(recipe.parent / "restored")
+    recipe.write_text(LEAST + addition)
+    if not addition:
+        write_line(recipe.parent / "lines" / "b.hdr", seed=7)
+    capsys.readouterr()
+    assert main(["run", str(recipe)]) == 1
+    assert f"the {named} changed since it was made" in capsys.readouterr().out
+    assert snapshot(recipe.parent / "restored") == kept
+
+
+def test_a_copied_campaign_with_the_same_meaning_is_finished(recipe, tmp_path_factory, capsys):
+    recipe.write_text(f"{LEAST}shared_statistics = true")
+    assert main(["run", str(recipe)]) == 0
+    copy = shutil.copytree(recipe.parent, tmp_path_factory.mktemp("far") / "away", copy_function=shutil.copy)
+    (copy / recipe.name).write_text(f'{LEAST}shared_statistics = "lines/a.hdr"\nworkers = 1\nparameters.strength = 1')
+    capsys.readouterr()
+    assert main(["run", str(copy / recipe.name)]) == 0
+    assert statuses(capsys) == {"a.hdr": "skipped", "b.hdr": "skipped"}
+
+
+@pytest.mark.parametrize("change", ['shared_statistics = "lines/b.hdr"', 'shared_statistics = true\nbad_bands = "3"'])
+def test_shared_statistics_follow_the_recipe(recipe, capsys, change):
+    file = recipe.with_suffix(".statistics.npz")
+    recipe.write_text(f"{LEAST}shared_statistics = true")
+    assert main(["run", str(recipe)]) == 0
+    first = hsiscale.load_statistics(file)
+    recipe.write_text(LEAST + change)
+    capsys.readouterr()
+    assert main(["run", str(recipe)]) == 1
+    assert f"changed since {file} was surveyed" in only_error(capsys)
+    shutil.rmtree(recipe.parent / "restored")
+    assert main(["run", str(recipe)]) == 0
+    assert not np.array_equal(hsiscale.load_statistics(file).mean, first.mean)
+
+
+def test_a_deleted_line_is_made_again_with_its_report_but_a_foreign_page_is_kept(recipe, capsys):
+    restored = recipe.parent / "restored"
+    recipe.write_text(LEAST + 'report = "restored/{name}.html"')
+    assert main(["run", str(recipe)]) == 0
+    for name in "ab":
+        shutil.rmtree(restored / f"{name}.zarr")
+    (restored / "b.html").write_text("my notes")
+    capsys.readouterr()
+    assert main(["run", str(recipe)]) == 1
+    assert statuses(capsys) == {"a.hdr": "restored", "b.hdr": "failed"}
+    assert (restored / "b.html").read_text() == "my notes"
+
+
+def test_an_interrupted_overwrite_goes_on_where_it_stopped(recipe, capsys, monkeypatch):
+    recipe.write_text(LEAST)
+    assert main(["run", str(recipe)]) == 0
+    run = LineJob.run
+
+    def stopping(job):
+        if job.destination.path.endswith("b.zarr"):
+            raise KeyboardInterrupt
+        return run(job)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(LineJob, "run", stopping)
+        assert main(["run", str(recipe), "--overwrite"]) == 130
+    for first in ("skipped", "restored"):
+        capsys.readouterr()
+        assert main(["run", str(recipe), "--overwrite"]) == 0
+        assert statuses(capsys) == {"a.hdr": first, "b.hdr": "restored"}
+
+
+def test_a_dry_run_finds_a_line_that_the_statistics_do_not_fit(recipe, capsys):
+    recipe.write_text(f"{LEAST}shared_statistics = true")
+    assert main(["run", str(recipe)]) == 0
+    write_line(recipe.parent / "lines" / "c.hdr", (12, 60, 44))
+    capsys.readouterr()
+    assert main(["run", str(recipe), "--dry-run"]) == 1
+    assert statuses(capsys) == {"a.hdr": "skipped", "b.hdr": "skipped", "c.hdr": "failed"}
+
+
 def test_a_dry_run_writes_nothing(recipe, capsys):
     recipe.write_text(f"{LEAST}shared_statistics = true")
     before = snapshot(recipe.parent)
@@ -78,10 +179,11 @@ def test_a_dry_run_writes_nothing(recipe, capsys):
         ('inputs = "lines/*.hdr"', "no output"),
     ],
 )
-def test_a_bad_recipe_gets_one_line_before_any_work(recipe, capsys, text, cause):
+@pytest.mark.parametrize("flags", [[], ["--dry-run"]])
+def test_a_bad_recipe_gets_one_line_before_any_work(recipe, capsys, text, cause, flags):
     recipe.write_text(text)
     before = snapshot(recipe.parent)
-    assert main(["run", str(recipe)]) == 1
+    assert main(["run", str(recipe), *flags]) == 1
     assert cause in only_error(capsys)
     assert snapshot(recipe.parent) == before
 

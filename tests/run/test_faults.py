@@ -1,14 +1,16 @@
 import errno
 import os
+import resource
 import signal
 import subprocess
 import sys
+from functools import partial
 from itertools import count
 from pathlib import Path
 
 import numpy as np
 import pytest
-from runs import SMALL_TILES, only_error, restore_command, snapshot, unchanged, values_of, write_line
+from runs import SMALL_TILES, noisy_cube, only_error, restore_command, snapshot, unchanged, values_of, write_line
 
 import hsiscale
 from hsiscale._cli import main
@@ -123,9 +125,97 @@ def test_a_changed_run_is_not_resumed(line, capsys, change, named):
         hsiscale.save(hsiscale.survey(hsiscale.open_cube(line)[:, 10:]), "other.npz")
     capsys.readouterr()
     progress = progress_of("out.zarr")
-    assert restore_command(*COMMAND, *change.split()) == 1
-    assert f"{named} changed" in only_error(capsys)
+    for dry_run in (["--dry-run"], []):
+        assert restore_command(*COMMAND, *change.split(), *dry_run) == 1
+        assert f"{named} changed" in only_error(capsys)
     assert progress_of("out.zarr") == progress
+
+
+def test_a_resumed_run_that_lacks_the_memory_for_its_tile_can_start_afresh(line, capsys):
+    write_line(line, (100, 300, 300))
+    hsiscale.save(hsiscale.survey(hsiscale.open_cube(line)[:, :20]), "stats.npz")
+    command = ("line.hdr", "out.zarr", "--stats", "stats.npz", "--workers", "1")
+    with pytest.MonkeyPatch.context() as patch:
+        fail(patch, storing, "mark_finished", KeyboardInterrupt(), lambda call: call == 1)
+        assert restore_command(*command) == 130
+    capsys.readouterr()
+    assert restore_command(*command, "--memory", "540MB") == 1
+    assert "pass --overwrite to give up the unfinished run" in only_error(capsys)
+    assert restore_command(*command, "--memory", "540MB", "--overwrite") == 0
+
+
+@pytest.mark.parametrize("source", ["line.hdr", "line.zarr"])
+def test_an_input_that_changes_in_mid_run_gives_no_output(monkeypatch, capsys, source):
+    mark = storing.mark_finished
+
+    def rewrite(seed):
+        hsiscale.save(noisy_cube(seed=seed), source, overwrite=True)
+
+    def rewriting(attempt, index, outcome):
+        if index == (1, 1):
+            rewrite(1)
+        mark(attempt, index, outcome)
+
+    rewrite(0)
+    with monkeypatch.context() as patch:
+        patch.setattr(storing, "mark_finished", rewriting)
+        assert restore_command(source, "out.zarr", *SMALL_TILES, "--workers", "1") == 1
+    assert "changed while it was being read" in only_error(capsys)
+    assert not list(Path().glob("out*"))
+
+
+def test_a_cube_whose_file_changed_is_saved_only_if_it_was_loaded(line):
+    lazy, loaded = hsiscale.open_cube(line), hsiscale.open_cube(line).load()
+    write_line(line, (16, 70, 44), seed=1)
+    with pytest.raises(hsiscale.HsiscaleError, match="changed since it was opened"):
+        hsiscale.save(lazy, "out.zarr")
+    hsiscale.save(loaded, "out.zarr")
+    np.testing.assert_array_equal(values_of("out.zarr"), noisy_cube())
+
+
+def test_a_file_that_appears_at_the_output_in_mid_run_is_kept(monkeypatch, capsys, expected):
+    command, export = ("line.hdr", "out.tif", *SMALL_TILES), destination.export
+    with monkeypatch.context() as patch:
+        patch.setattr(destination, "export", lambda *given: (Path("out.tif").write_text("theirs"), export(*given)))
+        assert restore_command(*command) == 1
+    assert "already exists" in only_error(capsys)
+    assert Path("out.tif").read_text() == "theirs"
+    monkeypatch.delattr(storing, "mark_finished")
+    assert restore_command(*command, "--overwrite") == 0
+    np.testing.assert_array_equal(values_of("out.tif"), expected)
+
+
+def test_an_envi_output_is_one_by_either_of_its_names(monkeypatch):
+    fail(monkeypatch, storing, "mark_finished", KeyboardInterrupt(), lambda call: call == 5)
+    assert restore_command("line.hdr", "out.img", *SMALL_TILES) == 130
+    assert progress_of("out.hdr") == progress_of("out.img") is not None
+    with pytest.raises(hsiscale.HsiscaleError, match="unfinished"):
+        hsiscale.open_cube("out.hdr")
+    assert restore_command("line.hdr", "out.hdr", *SMALL_TILES) == 0
+    assert sorted(path.name for path in Path().glob("out*")) == ["out.hdr", "out.img"]
+
+
+def test_a_run_stopped_in_its_report_writes_only_that(monkeypatch):
+    command = (*COMMAND, "--report", "page.html")
+    assert restore_command(*command) == 0
+    Path("page.html").unlink()
+    assert restore_command(*command, "--set", "strength=2") == 1
+    monkeypatch.delattr(storing, "mark_finished")
+    assert restore_command(*command) == 0
+    assert Path("page.html").exists()
+    assert restore_command(*command) == 1
+
+
+@pytest.mark.parametrize("output", ["out.nc", "out.tif", "out.img"])
+def test_an_export_that_runs_out_of_room_says_so_in_one_line(line, output):
+    write_line(line, (16, 300, 300))
+    assert restore_command("line.hdr", "warm.zarr") == 0  # the limit would stop the compiler from filling its cache
+    command = [sys.executable, "-m", "hsiscale", "restore", "line.hdr", output]
+    limit = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (3_000_000, 3_000_000))
+    ended = subprocess.run(command, capture_output=True, text=True, preexec_fn=limit)
+    assert ended.returncode == 1 and "Traceback" not in ended.stderr
+    assert ended.stderr.splitlines()[-1].startswith("error: ")
+    assert progress_of(output).startswith("100%")
 
 
 def test_overwrite_abandons_a_run_that_cannot_be_resumed(expected):

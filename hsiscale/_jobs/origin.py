@@ -1,0 +1,68 @@
+"""What an output was made from, as digests in its provenance. They hold when the files are moved or copied."""
+
+import hashlib
+import json
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hsiscale._api.parameters import CheckedParameters
+from hsiscale._errors import HsiscaleError
+from hsiscale._formats.opening import open_cube
+from hsiscale._graph.retry import retried
+from hsiscale._jobs.settings import Settings
+from hsiscale._run.place import Place
+from hsiscale._run.state import progress_of
+from hsiscale._run.storing import digest_of
+from hsiscale._survey.statistics import Statistics
+
+_GLIMPSE_SIDE = 64
+_GLIMPSE_PLACES = (0.25, 0.5, 0.75)
+
+
+def glimpse(source: Any) -> str:
+    """A digest of a file's shape and a few of its samples: enough to tell another scene, or a reprocessed one."""
+    digest = hashlib.sha256(repr(tuple(map(int, source.shape))).encode())
+    for place in _GLIMPSE_PLACES:
+        band, row, column = (int(place * size) for size in source.shape)
+        window = slice(row, row + _GLIMPSE_SIDE), slice(column, column + _GLIMPSE_SIDE)
+        digest.update(np.nan_to_num(retried(partial(source.read_bands, [band], *window))).tobytes())
+    return digest.hexdigest()
+
+
+def origin_of(checked: CheckedParameters, settings: Settings, stats: Statistics | None, samples: str) -> dict[str, str]:
+    """By the name under which a change is reported, causes before their effects."""
+    defaults = {"stripes": "auto"} | {field.name: field.default for field in fields(checked.model)}
+    aspects = {
+        "method": checked.method,
+        "parameters": {name: value for name, value in checked.given.items() if value != defaults[name]},
+        "tile or overlap": [settings.tile, settings.overlap],
+        "reading options": settings.reading,
+        "output options": settings.writing,
+        "input": samples,
+        "statistics": stats and digest_of(stats),
+    }
+    texts = {name: json.dumps(value, sort_keys=True) for name, value in aspects.items()}
+    return {name: hashlib.sha256(text.encode()).hexdigest()[:16] for name, text in texts.items()}
+
+
+def recorded_origin(target: str) -> dict[str, str] | None:
+    """None unless a finished restoration is there. It is empty for one that has no such record."""
+    try:
+        if not Place.of(target).exists() or progress_of(target):
+            return None
+        provenance = json.loads(open_cube(target).attrs["provenance"])
+    except (HsiscaleError, KeyError, json.JSONDecodeError):
+        return None
+    return provenance.get("origin", {}) if "method" in provenance else None
+
+
+def check_origin(target: str, recorded: dict[str, str], wanted: dict[str, str]) -> None:
+    for name, digest in wanted.items():
+        if recorded.get(name, digest) != digest:
+            raise HsiscaleError(
+                f"{target} is there already, but the {name} changed since it was made; "
+                "delete it, or pass --overwrite to make it again"
+            )

@@ -1,0 +1,49 @@
+"""The statistics that a campaign's lines share. They are kept, so that lines restored on another day still match."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from hsiscale._api.parameters import check_parameters
+from hsiscale._errors import HsiscaleError
+from hsiscale._formats.statistics import read_origin, write_statistics
+from hsiscale._jobs.line import LineJob
+from hsiscale._jobs.recipe import Recipe
+from hsiscale._run.place import Place
+
+
+def shared_statistics(recipe: Recipe, dry_run: bool) -> Path | None:
+    """Their file, after a survey if one is needed. A dry run only checks that it could be made, and returns None."""
+    file, named = recipe.beside(".statistics.npz"), recipe.shared_statistics
+    if file.exists() and not recipe.settings.overwrite:
+        recorded = read_origin(file)
+        wanted = _origin(recipe, named) if isinstance(named, str) else _origin(recipe)
+        changed = [name for name, value in wanted.items() if recorded.get(name, value) != value]
+        if not changed:
+            return file
+        if any(Place.of(line.target).exists() for line in recipe.lines):
+            raise HsiscaleError(
+                f"the {changed[0]} changed since {file} was surveyed, so new lines would not match the finished ones; "
+                "go back, or pass --overwrite to restore them all again"
+            )
+    errors = []
+    for source in [named] if isinstance(named, str) else [line.source for line in recipe.lines]:
+        try:
+            job = LineJob(source, recipe.lines[0].target, replace(recipe.settings, overwrite=True))
+            if dry_run:
+                return None
+            write_statistics(job.survey(), file, _origin(recipe, source))
+            return file
+        except (HsiscaleError, OSError) as error:
+            errors.append(error)
+    raise HsiscaleError(f"no line gave statistics to share: {errors[0]}")
+
+
+def _origin(recipe: Recipe, source: str | None = None) -> dict[str, Any]:
+    settings = recipe.settings
+    stripes = check_parameters(settings.method, settings.parameters).for_survey.get("stripes", "auto")
+    origin = {"reading options": repr(settings.reading), "choice of stripes": stripes}
+    if source:
+        origin["choice of line"] = source.removeprefix(f"{recipe.file.parent}{os.sep}")
+    return origin
