@@ -32,7 +32,7 @@ def reconstruct(
     """Rebuild a cube from its compressed measurements. If interrupted, the same command resumes."""
     from hsiscale._api import sensing
     from hsiscale._api.save import save
-    from hsiscale._jobs.line import scheduling
+    from hsiscale._jobs.scheduling import scheduling
     from hsiscale._jobs.settings import Settings
 
     parameters: dict[str, Any] = dict(parameters_from(assignments))

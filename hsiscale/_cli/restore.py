@@ -48,7 +48,8 @@ def restore(
 ) -> None:
     """Remove noise, stripes, impulses and dead elements from a cube. If interrupted, the same command resumes."""
     given = locals()
-    from hsiscale._jobs.line import LineJob, scheduling
+    from hsiscale._jobs.line import LineJob
+    from hsiscale._jobs.scheduling import scheduling
     from hsiscale._jobs.settings import Settings
 
     options = {name: value for name, value in given.items() if name in Settings.__annotations__}

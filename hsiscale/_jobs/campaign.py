@@ -9,8 +9,9 @@ from pathlib import Path
 from hsiscale._api.parameters import check_parameters
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.text import size_text
-from hsiscale._jobs.line import LineJob, scheduling
+from hsiscale._jobs.line import LineJob
 from hsiscale._jobs.recipe import Line, Recipe
+from hsiscale._jobs.scheduling import scheduling
 from hsiscale._jobs.settings import Settings
 from hsiscale._jobs.sharing import shared_statistics
 

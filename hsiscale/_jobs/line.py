@@ -2,13 +2,12 @@
 
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import dask
-import dask.threaded
 from dask.base import tokenize
 
 from hsiscale._api.parameters import check_parameters
@@ -25,8 +24,7 @@ from hsiscale._graph.sweep import Threads
 from hsiscale._graph.threads import single_threaded
 from hsiscale._jobs.origin import check_origin, glimpse, origin_of, recorded_origin
 from hsiscale._jobs.settings import Settings
-from hsiscale._run.allocator import reuse_freed_memory
-from hsiscale._run.cluster import active_cluster, connected
+from hsiscale._run.cluster import active_cluster
 from hsiscale._run.destination import Destination, input_files
 from hsiscale._run.place import Place
 from hsiscale._run.plan import Plan, fit, fit_here, free_disk, local_workers, memory_budget, tiles_in_flight
@@ -35,24 +33,6 @@ from hsiscale._run.state import progress_of
 from hsiscale._run.storing import identity_of
 from hsiscale._run.workspace import Workspace
 from hsiscale._survey.statistics import Statistics
-
-
-@contextmanager
-def scheduling(settings: Settings) -> Iterator[None]:
-    """Within it, dask runs where the settings say."""
-    if settings.workers is not None and settings.workers < 1:
-        raise HsiscaleError(f"there cannot be {settings.workers} workers; give at least 1")
-    if settings.scheduler and settings.workers:
-        raise HsiscaleError("--workers counts local threads, and a cluster brings its own; leave one of them out")
-    with ExitStack() as stack:
-        if settings.scheduler:
-            stack.enter_context(connected(settings.scheduler))
-        elif settings.workers or not active_cluster():
-            reuse_freed_memory()
-            workers = settings.workers or local_workers()
-            # Given a scheduler's name, or none, dask imports `distributed` to look for a client.
-            stack.enter_context(dask.config.set(scheduler=dask.threaded.get, num_workers=workers))
-        yield
 
 
 def _missing(file: str | None) -> bool:
@@ -90,7 +70,8 @@ class LineJob:
         self.finished = recorded is not None if in_campaign else bool(recorded and lacks_only_report)
         if self.finished:
             self.destination.check_not_input(self.cube)
-            self.report, self.save_stats = report if _missing(report) else None, None
+            self.report = report if _missing(report) else None
+            self.save_stats = None
         else:
             self.destination.check(self.cube, staged=True)
             self.destination.check_resumable(self.identity)

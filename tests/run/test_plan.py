@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from runs import noisy_cube, only_error, restore_command, write_line
 
 import hsiscale
-from hsiscale._jobs.line import LineJob, scheduling
+from hsiscale._jobs.line import LineJob
+from hsiscale._jobs.scheduling import scheduling
 from hsiscale._jobs.settings import Settings
 from hsiscale._run.plan import Plan, fit_here
 
