@@ -44,7 +44,7 @@ class Storing:
     labels: xr.DataArray  # gives the output its coordinates and attributes
     tiling: Tiling
     solve: Callable[[Floats, int, int], tuple[Layers, Outcome]]
-    extras: xr.Dataset
+    extras: Callable[[], xr.Dataset]  # made only to be written, since they grow with the scene's width
     provenance: dict[str, Any]
     identity: dict[str, Any]
 
@@ -55,7 +55,7 @@ class Storing:
         else:
             store.remove()
             steps = (self.tiling.rows.step, self.tiling.columns.step)
-            output = create_output(store.address, self.labels, self.extras, steps, options, self.provenance)
+            output = create_output(store.address, self.labels, self.extras(), steps, options, self.provenance)
             work.expect(self.tiling.count)
         job = Job(self.tiling, self.solve, _ChunkWriter(self.tiling, output, work.attempt))
         restores = isinstance(self.solve, SolveLayers)
@@ -73,13 +73,7 @@ class Storing:
 def storing_restored(restoration: Restoration, cube: xr.DataArray, diagnostics: list[str]) -> Storing:
     """`cube` is the restored array, whose coordinates and attributes the user may have changed."""
     source, solver = restoration.source, restoration.solver
-    extras = xr.Dataset(solver.records())
-    for name in diagnostics:
-        dims, dtype, meaning = DIAGNOSTICS[name]
-        extras[name] = (dims, da.empty(source.shape[-len(dims) :], dtype=dtype, chunks=-1), {"long_name": meaning})
-    if "flags" in extras:
-        meanings = " ".join(str(flag.name).lower() for flag in Flag)
-        extras["flags"].attrs |= {"flag_masks": list(map(int, Flag)), "flag_meanings": meanings}
+    extras = partial(_extras, restoration, diagnostics)
     identity = identity_of(source, restoration.method, restoration.given) | {
         "tile or overlap": [restoration.provenance["tile"], restoration.provenance["overlap"]],
         "statistics": digest_of(solver.stats) if isinstance(solver, TileSolver) else None,
@@ -91,7 +85,7 @@ def storing_restored(restoration: Restoration, cube: xr.DataArray, diagnostics: 
 def storing_as_is(cube: xr.DataArray, provenance: dict[str, Any]) -> Storing:
     steps = window_for(cube.shape, cube.data.chunksize if cube.chunks else None, 1)
     tiling = Tiling(*map(Axis, cube.shape[1:], steps))
-    return Storing(cube, cube, tiling, _as_is, xr.Dataset(), provenance, identity_of(cube) | {"chunks": steps})
+    return Storing(cube, cube, tiling, _as_is, xr.Dataset, provenance, identity_of(cube) | {"chunks": steps})
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +102,17 @@ class _ChunkWriter:
             retried(partial(mark_finished, self.attempt, index, outcome))
         except Exception as error:
             raise tile_failure(window, "writing", error) from error
+
+
+def _extras(restoration: Restoration, diagnostics: list[str]) -> xr.Dataset:
+    extras, shape = xr.Dataset(restoration.solver.records()), restoration.source.shape
+    for name in diagnostics:
+        dims, dtype, meaning = DIAGNOSTICS[name]
+        extras[name] = (dims, da.empty(shape[-len(dims) :], dtype=dtype, chunks=-1), {"long_name": meaning})
+    if "flags" in extras:
+        meanings = " ".join(str(flag.name).lower() for flag in Flag)
+        extras["flags"].attrs |= {"flag_masks": list(map(int, Flag)), "flag_meanings": meanings}
+    return extras
 
 
 def _as_is(data: Floats, row: int, column: int) -> tuple[Layers, Outcome]:

@@ -86,7 +86,9 @@ def spectral_statistics(lanes: Sequence[LaneWindows], blank: Statistics, striped
 
 
 def lane_detector(lane: LaneWindows, stats: Statistics) -> Detector:
-    return fit_detector(_image([lane], stats.active), stats.subspace)
+    """In float32, as the statistics keep it, since a wide scene has many lanes."""
+    detector = fit_detector(_image([lane], stats.active), stats.subspace)
+    return Detector(detector.gain.astype(np.float32), detector.offset.astype(np.float32))
 
 
 def with_detector(stats: Statistics, lanes: Sequence[Detector]) -> Statistics:
@@ -94,9 +96,7 @@ def with_detector(stats: Statistics, lanes: Sequence[Detector]) -> Statistics:
     gain, offset = np.where(stats.dead, 1, gain), np.where(stats.dead, 0, offset)
     signal_variance = stats.noise**2 * (stats.basis**2 @ stats.eigenvalues)
     error = ((gain - 1) * stats.mean[:, None] + offset) ** 2 + (gain - 1) ** 2 * signal_variance[:, None]
-    return replace(
-        stats, gain=gain.astype(np.float32), offset=offset.astype(np.float32), stripe_level=error.mean(1) ** 0.5
-    )
+    return replace(stats, gain=gain, offset=offset, stripe_level=error.mean(1) ** 0.5)
 
 
 def blank_statistics(
