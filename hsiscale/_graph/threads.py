@@ -6,7 +6,18 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
+import threadpoolctl
+
+
+@contextmanager
+def _in_control() -> Iterator[None]:
+    """Since version 3.8, threadpoolctl silently ignores every thread but the first that set a limit."""
+    release = getattr(threadpoolctl.OpenBLASController, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    try:
+        yield
+    finally:
+        release(force=True)
 
 
 class _Limit:
@@ -23,9 +34,10 @@ class _Limit:
         with self._lock:
             # Finding the libraries is slow, and only an import can bring a new one.
             if imported := self._modules != len(sys.modules):
-                self._libraries, self._modules = ThreadpoolController(), len(sys.modules)
+                self._libraries, self._modules = threadpoolctl.ThreadpoolController(), len(sys.modules)
             if imported or not self._holders:
-                self._in_force.enter_context(self._libraries.limit(limits=1))
+                with _in_control():
+                    self._in_force.callback(self._libraries.limit(limits=1).restore_original_limits)
             self._holders += 1
         try:
             yield
@@ -33,7 +45,8 @@ class _Limit:
             with self._lock:
                 self._holders -= 1
                 if not self._holders:
-                    self._in_force.close()
+                    with _in_control():
+                        self._in_force.close()
 
 
 single_threaded = _Limit().held

@@ -1,5 +1,6 @@
 import copy
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from itertools import permutations
 
 import dask
@@ -13,6 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import hsiscale
 from hsiscale._graph.restoration import restoration_of
+from hsiscale._graph.threads import single_threaded
 
 TILES = {"tile": 24, "overlap": 6}
 
@@ -129,6 +131,18 @@ def test_tasks_use_one_blas_thread_and_give_the_rest_back(cube, stats):
         before = threadpool_info()
         hsiscale.restore(cube, solver, 40, stats=stats).compute()
         assert seen == {1} and threadpool_info() == before
+
+
+def test_the_blas_limit_is_lifted_by_another_thread_than_set_it():
+    def threads():
+        return [library["num_threads"] for library in threadpool_info()]
+
+    with threadpool_limits(2), ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as last:
+        before, held = threads(), single_threaded()
+        first.submit(held.__enter__).result()
+        during = threads()
+        last.submit(held.__exit__, None, None, None).result()
+        assert set(during) == {1} and threads() == before and 2 in before
 
 
 def test_tiles_that_do_not_converge_are_counted_and_warned_of_once(tmp_path):
