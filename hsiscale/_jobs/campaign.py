@@ -65,8 +65,6 @@ def _restore(job: LineJob, line: Line, dry_run: bool) -> tuple[str, str]:
 
 
 def _note(journal: Path, target: str) -> None:
-    with (
-        suppress(OSError),
-        journal.open("a", encoding="utf-8", errors="replace") as file,
-    ):  # the folder may be read-only
+    """The recipe's folder may be read-only."""
+    with suppress(OSError), journal.open("a", encoding="utf-8", errors="replace") as file:
         file.write(f"{target}\n")

@@ -14,7 +14,7 @@ from hsiscale._formats.opening import open_cube
 from hsiscale._graph.retry import retried
 from hsiscale._jobs.settings import Settings
 from hsiscale._run.place import Place
-from hsiscale._run.state import progress_of
+from hsiscale._run.state import changes_since, progress_of
 from hsiscale._run.storing import digest_of
 from hsiscale._survey.statistics import Statistics
 
@@ -60,9 +60,8 @@ def recorded_origin(target: str) -> dict[str, str] | None:
 
 
 def check_origin(target: str, recorded: dict[str, str], wanted: dict[str, str]) -> None:
-    for name, digest in wanted.items():
-        if recorded.get(name, digest) != digest:
-            raise HsiscaleError(
-                f"{target} is there already, but the {name} changed since it was made; "
-                "delete it, or pass --overwrite to make it again"
-            )
+    if changed := changes_since(recorded, wanted):
+        raise HsiscaleError(
+            f"{target} is there already, but the {changed[0]} changed since it was made; "
+            "delete it, or pass --overwrite to make it again"
+        )

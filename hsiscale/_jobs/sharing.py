@@ -11,15 +11,15 @@ from hsiscale._formats.statistics import read_origin, write_statistics
 from hsiscale._jobs.line import LineJob
 from hsiscale._jobs.recipe import Recipe
 from hsiscale._run.place import Place
+from hsiscale._run.state import changes_since
 
 
 def shared_statistics(recipe: Recipe, dry_run: bool) -> Path | None:
     """Their file, after a survey if one is needed. A dry run only checks that it could be made, and returns None."""
-    file, named = recipe.beside(".statistics.npz"), recipe.shared_statistics
+    file = recipe.beside(".statistics.npz")
+    named = recipe.shared_statistics if isinstance(recipe.shared_statistics, str) else None
     if file.exists() and not recipe.settings.overwrite:
-        recorded = read_origin(file)
-        wanted = _origin(recipe, named) if isinstance(named, str) else _origin(recipe)
-        changed = [name for name, value in wanted.items() if recorded.get(name, value) != value]
+        changed = changes_since(read_origin(file), _origin(recipe, named))
         if not changed:
             return file
         if any(Place.of(line.target).exists() for line in recipe.lines):
@@ -28,7 +28,7 @@ def shared_statistics(recipe: Recipe, dry_run: bool) -> Path | None:
                 "go back, or pass --overwrite to restore them all again"
             )
     errors = []
-    for source in [named] if isinstance(named, str) else [line.source for line in recipe.lines]:
+    for source in [named] if named else [line.source for line in recipe.lines]:
         try:
             job = LineJob(source, recipe.lines[0].target, replace(recipe.settings, overwrite=True))
             if dry_run:
@@ -40,7 +40,7 @@ def shared_statistics(recipe: Recipe, dry_run: bool) -> Path | None:
     raise HsiscaleError(f"no line gave statistics to share: {errors[0]}")
 
 
-def _origin(recipe: Recipe, source: str | None = None) -> dict[str, Any]:
+def _origin(recipe: Recipe, source: str | None) -> dict[str, Any]:
     settings = recipe.settings
     stripes = check_parameters(settings.method, settings.parameters).for_survey.get("stripes", "auto")
     origin = {"reading options": repr(settings.reading), "choice of stripes": stripes}

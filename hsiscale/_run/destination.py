@@ -84,7 +84,7 @@ class Destination:
 
     def check_resumable(self, identity: dict[str, Any]) -> None:
         if (state := self.unfinished) and not self.overwrite:
-            state.check_resumable(identity | self._kept, partial_folder(self.place), self.place)
+            state.check_resumable(identity | self._kept, self.place)
 
     @contextmanager
     def opened(self, cube: xr.DataArray, staged: bool) -> Iterator[Workspace]:

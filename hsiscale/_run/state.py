@@ -18,6 +18,11 @@ from hsiscale._run.place import Place
 FORMAT_VERSION = 1
 
 
+def changes_since(recorded: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    """The names whose values differ. What was never recorded has not changed."""
+    return [name for name, value in wanted.items() if recorded.get(name, value) != value]
+
+
 @dataclass(frozen=True)
 class State:
     attempt: str
@@ -26,11 +31,11 @@ class State:
     publishing: bool = False
 
     def changes(self, identity: dict[str, Any]) -> list[str]:
-        return [name for name, value in identity.items() if self.identity.get(name, value) != value]
+        return changes_since(self.identity, identity)
 
-    def check_resumable(self, identity: dict[str, Any], folder: Place, target: Place) -> None:
+    def check_resumable(self, identity: dict[str, Any], target: Place) -> None:
         """Refuse to give up finished chunks because the run has changed."""
-        if (changed := self.changes(identity)) and (self.publishing or self.chunks_done(folder)):
+        if (changed := self.changes(identity)) and (self.publishing or self.chunks_done(partial_folder(target))):
             raise HsiscaleError(
                 f"cannot resume {target}: the {changed[0]} changed since it was begun; "
                 f"go back to the earlier {changed[0]}, or pass --overwrite to start afresh"

@@ -56,7 +56,7 @@ class Workspace:
         """Go on with the work that is here if it agrees with `identity`, which may be declared a part at a time."""
         self._declared |= json.loads(json.dumps(identity))
         if not self._overwrite:
-            self._state.check_resumable(self._declared, self._folder, self.target)
+            self._state.check_resumable(self._declared, self.target)
         if self._state.changes(self._declared):
             self._state = State(_new_name(), {})
         self._update(identity=self._state.identity | self._declared)
