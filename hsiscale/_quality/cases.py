@@ -1,6 +1,7 @@
 """Noise cases by name. Levels are fractions of each band's range, as in the papers, whose bands span 0 to 1."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from hsiscale._errors import unknown_name
 
@@ -33,10 +34,33 @@ class NoiseCase:
     dead_rows: float = 0.0
     dead_lines: Lines | None = None
     stripes: Lines | None = None
+    spikes: bool = False  # impulses take any value, and lie under the Gaussian noise
+    wear: bool = False  # defective elements and particle hits
+    banding: bool = False  # dust, pedestal, drift and interference
+    spectral_resampling: bool = False
+    map_resampling: Literal["bilinear", "nearest"] | None = None
+    roll: bool = False  # it shows only on a map, where it bends the stripes
 
 
 def _gaussian(deviation: float, impulses: float = 0.0) -> NoiseCase:
     return NoiseCase(deviation=(deviation, deviation), impulses=(impulses, impulses))
+
+
+def _delivered() -> dict[str, NoiseCase]:
+    sound = replace(_gaussian(0.005), photon=0.03, gain=0.02, offset=0.01)
+    pushbroom = replace(sound, dead_columns=0.003)
+    return {
+        "pushbroom": pushbroom,
+        "airborne": replace(
+            _gaussian(0.012, 0.001), photon=0.04, atmosphere=True, gain=0.03, offset=0.012, dead_columns=0.003
+        ),
+        "spikes": replace(_gaussian(0.02, 0.02), spikes=True),
+        "worn": replace(sound, wear=True),
+        "resampled": replace(_gaussian(0.03), spectral_resampling=True),
+        "banded": replace(pushbroom, banding=True),
+        "map-bilinear": replace(sound, map_resampling="bilinear"),
+        "map-nearest": replace(sound, map_resampling="nearest", roll=True),
+    }
 
 
 def _e3dtv() -> dict[str, NoiseCase]:
@@ -80,10 +104,7 @@ def _l0l1htv() -> dict[str, NoiseCase]:
 
 CASES = {
     "none": NoiseCase(),
-    "pushbroom": replace(_gaussian(0.005), photon=0.03, gain=0.02, offset=0.01, dead_columns=0.003),
-    "airborne": replace(
-        _gaussian(0.012, 0.001), photon=0.04, atmosphere=True, gain=0.03, offset=0.012, dead_columns=0.003
-    ),
+    **_delivered(),
     **_e3dtv(),
     **_lrdstv(),
     **_l0l1htv(),

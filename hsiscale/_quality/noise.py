@@ -1,16 +1,22 @@
 """Adds a noise case to any window of a scene. A sample's noise depends only on the seed and its place."""
 
+import math
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
 from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._quality.banding import Banding
 from hsiscale._quality.cases import Lines, NoiseCase, noise_case
+from hsiscale._quality.map_grid import MapGrid
 from hsiscale._quality.materials import bells
+from hsiscale._quality.spikes import Spikes
+from hsiscale._quality.wear import Wear
 
 _RUN = 128  # columns of a row that share one random stream
 _LARGEST_STRIPE = 0.25
+_SPECTRAL_KERNEL = (1, 2, 1)  # a triangular response two bands wide at half maximum, the least that is well sampled
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class Noise:
         random = np.random.default_rng([seed, 0])
         dimming = _dimming(wavelengths) if case.atmosphere and wavelengths is not None else np.ones(bands)
         signal = scale.signal / np.where(scale.span > 0, scale.span, np.inf)
-        self.seed = seed
+        self.case, self.seed = case, seed
         self.low, self.span = _per_band(np.where(scale.span > 0, scale.low, 0)), _per_band(scale.span)
         self.variance = _per_band(_deviations(case, signal, random) ** 2 * dimming)
         self.photon_variance = _per_band(case.photon**2 * dimming)
@@ -57,6 +63,17 @@ class Noise:
         if case.stripes:
             striped = _draw_lines(case.stripes, _choose_bands(case.stripes, bands, random), (bands, columns), random)
             self.offset[striped] += random.uniform(-_LARGEST_STRIPE, _LARGEST_STRIPE, striped.sum())
+        # Spawned streams depend on the seed alone, not on how many numbers the scene's shape has used above.
+        for_spikes, for_wear, for_banding, for_map = random.spawn(4)
+        self.spikes = Spikes(self.impulses, for_spikes) if case.spikes else None
+        self.wear = Wear(bands, columns, for_wear) if case.wear else None
+        self.banding = Banding(bands, columns, for_banding) if case.banding else None
+        self.map_grid = MapGrid(bands, case.map_resampling, case.roll, for_map) if case.map_resampling else None
+
+    @property
+    def heading(self) -> float:
+        """Of the stripes, in degrees clockwise from the image's up, between -90 and 90. In sensor geometry it is 0."""
+        return self.map_grid.heading if self.map_grid else 0.0
 
     def added_to(self, clean: Floats, row: int = 0, column: int = 0) -> Floats:
         """A noisy copy of the window that starts at (row, column). Gaps and constant bands stay as they are."""
@@ -72,13 +89,23 @@ class Noise:
         run, skipped = divmod(columns.start, _RUN)
         random = np.random.default_rng([self.seed, 1, row, run])
         drawn, wanted = (len(clean), _RUN), np.s_[:, skipped : skipped + clean.shape[1]]
-        signal = (clean - self.low) / np.where(self.span > 0, self.span, 1)
-        deviation = np.sqrt(self.variance + self.photon_variance * signal.clip(0, np.inf))
-        noisy = deviation * random.standard_normal(drawn, np.float32)[wanted]
-        noisy += signal
-        noisy *= self.gain[:, columns]
-        noisy += self.offset[:, columns]
-        if self.impulses.any():
+        if self.map_grid:
+            normal, gain, offset = self.map_grid.normals(row, columns)
+            gain, offset = 1 + self.case.gain * gain, self.case.offset * offset
+        else:
+            draw = _shared_by_bands if self.case.spectral_resampling else _independent
+            normal, gain, offset = draw(drawn, random)[wanted], self.gain[:, columns], self.offset[:, columns]
+        signal = self._scaled(clean)
+        collected = self._collected(clean, row, columns)
+        noisy = self._deviation(collected, columns) * normal
+        noisy += collected
+        noisy *= gain
+        noisy += offset
+        if self.wear:
+            noisy += self.wear.offsets(row, columns)
+        if self.banding:
+            noisy += self.banding.offsets(row, columns)
+        if self.impulses.any() and not self.spikes:
             chance = random.random(drawn, np.float32)[wanted]
             np.copyto(noisy, chance < self.impulses / 2, where=chance < self.impulses)
         noisy[self.dead_columns[:, columns]] = 0
@@ -90,6 +117,33 @@ class Noise:
         noisy += self.low
         np.copyto(noisy, clean, where=untouched)
         return noisy
+
+    def _scaled(self, values: Floats) -> Floats:
+        return (values - self.low) / np.where(self.span > 0, self.span, 1)
+
+    def _collected(self, clean: Floats, row: int, columns: slice) -> Floats:
+        """The signal that the random noise lies on."""
+        # Dust dims towards zero, not towards each band's minimum, or it would not dim all bands alike.
+        signal = self._scaled(clean * self.banding.transmission[columns] if self.banding else clean)
+        if self.wear:
+            signal *= self.wear.response[:, columns]
+        return self.spikes.put_in(signal, row, columns) if self.spikes else signal
+
+    def _deviation(self, signal: Floats, columns: slice) -> Floats:
+        deviation = np.sqrt(self.variance + self.photon_variance * signal.clip(0, np.inf))
+        return deviation * self.wear.excess[:, columns] if self.wear else deviation
+
+
+def _independent(shape: tuple[int, int], random: np.random.Generator) -> Floats:
+    return random.standard_normal(shape, np.float32)
+
+
+def _shared_by_bands(shape: tuple[int, int], random: np.random.Generator) -> Floats:
+    """Standard normal noise after spectral resampling. Channels beyond both ends make the end bands like the rest."""
+    bands, columns = shape
+    channels = _independent((bands + len(_SPECTRAL_KERNEL) - 1, columns), random)
+    taps = [weight * channels[first : first + bands] for first, weight in enumerate(_SPECTRAL_KERNEL)]
+    return np.sum(taps, axis=0) / math.hypot(*_SPECTRAL_KERNEL)
 
 
 def _per_band(values: Floats) -> Floats:

@@ -51,7 +51,8 @@ def with_noise(clean: xr.DataArray, case: NoiseCase, seed: int) -> xr.DataArray:
     scale = Scale(levels.low, levels.span * good_bands(clean), levels.signal)
     noisy = _Noisy(source, Noise(case, source.shape, scale, seed, wavelengths(clean)))
     token = tokenize(clean.data.name, repr(case), seed, good_bands(clean))
-    return clean.copy(deep=False, data=lazy_cube(noisy, token))
+    cube = clean.copy(deep=False, data=lazy_cube(noisy, token))
+    return cube.assign_attrs(geometry="map") if case.map_resampling else cube
 
 
 @dataclass(frozen=True, eq=False)
