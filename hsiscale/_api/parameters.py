@@ -18,7 +18,7 @@ from hsiscale._models.spectra import Spectra
 from hsiscale._models.tile_solver import plain
 from hsiscale._survey.statistics import StripeChoice
 
-_SURVEY_PARAMETERS = {"stripes": StripeChoice}
+_SURVEY_PARAMETERS = {"stripes": StripeChoice, "heading": float | None}
 _TRUTHS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _KINDS = {
     float: "a finite number",
@@ -57,10 +57,20 @@ def check_parameters(method: str | Callable[..., Any], parameters: Mapping[str, 
     values = {name: checked_value(name, value, known[name]) for name, value in parameters.items()}
     given = {name: plain(value) for name, value in values.items()}
     for_survey = {name: values.pop(name) for name in _SURVEY_PARAMETERS if name in values}
+    checked_heading(for_survey.get("heading"), for_survey.get("stripes", "auto"))
     if callable(method):
         label = f"{method.__module__}.{getattr(method, '__qualname__', type(method).__name__)}"
         return CheckedParameters(label, CustomModel(method), for_survey, given)
     return CheckedParameters(method, kind(**values), for_survey, given)
+
+
+def checked_heading(heading: Any, stripes: str) -> float | None:
+    """From -90 to 90 degrees, since a line has no sense."""
+    if (heading := checked_value("heading", heading, float | None)) is None:
+        return None
+    if stripes == "none":
+        raise HsiscaleError(f"heading is {heading:g} but stripes=none corrects no stripes; leave out one of the two")
+    return round(90 - (90 - heading) % 180, 6)
 
 
 def checked_value(name: str, value: Any, annotation: Any) -> Any:

@@ -9,7 +9,7 @@ from hsiscale._api.parameters import CheckedParameters, check_parameters
 from hsiscale._api.solver import make_solver
 from hsiscale._api.survey import load_statistics, survey
 from hsiscale._arrays import Floats
-from hsiscale._cube.canonical import canonical, dimensions, good_bands, source_of, wavelengths
+from hsiscale._cube.canonical import canonical, dimensions, source_of
 from hsiscale._cube.georeference import current_grid_mapping
 from hsiscale._errors import HsiscaleError
 from hsiscale._graph.restoration import Restoration
@@ -59,8 +59,8 @@ def sizes_for(checked: CheckedParameters, bands: int, tile: int | None, overlap:
 def prepare(
     source: xr.DataArray, checked: CheckedParameters, stats: Statistics, tile: int, overlap: int
 ) -> Restoration:
-    bands, rows, columns = source.shape
-    solver = make_solver(checked, stats, (bands, rows, columns), wavelengths(source), good_bands(source))
+    _, rows, columns = source.shape
+    solver = make_solver(checked, stats, source)
     tiling = Tiling.even((rows, columns), tile, overlap)
     settings = {"method": solver.method, "tile": tile, "overlap": overlap, **checked.given}
     provenance = {
@@ -69,6 +69,7 @@ def prepare(
         "tile": tile,
         "overlap": overlap,
         "step": [tiling.rows.step, tiling.columns.step],
+        "survey": {name: text for name, text in solver.stats.summary().items() if name not in ("scene", "notes")},
         "notes": list(stats.notes),
         "command": f"hsiscale.restore(cube, {', '.join(f'{name}={value!r}' for name, value in settings.items())})",
     }

@@ -1,3 +1,4 @@
+import logging
 import os
 import warnings
 from collections.abc import Iterator
@@ -6,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from hsiscale._api.parameters import checked_value
+from hsiscale._api.parameters import checked_heading, checked_value
 from hsiscale._cube.canonical import canonical, good_bands, wavelengths
 from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._formats.statistics import read_statistics, write_statistics
@@ -17,19 +18,23 @@ from hsiscale._run.plan import local_workers
 from hsiscale._survey.statistics import Statistics, StripeChoice
 from hsiscale._survey.steps import FEWEST_PIXELS
 
+_log = logging.getLogger("hsiscale.survey")
 
-def survey(cube: xr.DataArray, *, stripes: StripeChoice = "auto") -> Statistics:
+
+def survey(cube: xr.DataArray, *, stripes: StripeChoice = "auto", heading: float | None = None) -> Statistics:
     """Learn a scene's noise, spectral subspace and detector flaws in one streamed pass and a bounded sample.
 
-    `stripes` says which way they run: "columns", "rows", "none", or "auto" to find out.
+    `stripes` says which way they run: "columns", "rows", "none", or "auto" to find out. `heading` is that of oblique
+    stripes, in degrees clockwise from the image's up; None finds it. The logger "hsiscale.survey" tells what was found.
     """
     stripes = checked_value("stripes", stripes, StripeChoice)
+    heading = checked_heading(heading, stripes)
     cube = canonical(cube)
     good = good_bands(cube)
     if not good.any():
         raise HsiscaleError("every band is marked bad, so there is nothing to restore; check the bad band list")
     threads = 1 if active_cluster() else local_workers()  # a cluster's other threads may be at other work
-    stats = run_survey(WindowReader(cube), good, wavelengths(cube), stripes, threads)
+    stats = run_survey(WindowReader(cube), good, wavelengths(cube), stripes, heading, threads)
     if not stats.active.any():
         note = (
             f"No band has {FEWEST_PIXELS} valid pixels that vary, which is too few to tell noise from signal; "
@@ -37,15 +42,20 @@ def survey(cube: xr.DataArray, *, stripes: StripeChoice = "auto") -> Statistics:
         )
         warnings.warn(note, HsiscaleWarning, stacklevel=2)
         return replace(stats, notes=(note,))
-    return replace(stats, notes=tuple(_notes(stats, stripes, cube.attrs.get("geometry") == "map")))
+    stats = replace(stats, notes=tuple(_notes(stats, stripes, cube.attrs.get("geometry") == "map")))
+    for name, text in stats.summary().items():
+        _log.info("%s: %s", name, text)
+    return stats
 
 
 def _notes(stats: Statistics, stripes: StripeChoice, mapped: bool) -> Iterator[str]:
-    if stats.stripes == "none" and stripes == "auto":
+    if stats.heading is not None and stats.heading % 90:
         yield (
-            "No stripes follow the rows or the columns, so none were corrected. "
-            "Oblique ones, as in an orthorectified scene, are best removed in sensor geometry."
+            f"Oblique stripes run at a heading of {stats.heading:.1f} degrees, as in an orthorectified scene. "
+            "The default method removes them; the published models leave them to their sparse term."
         )
+    elif stats.stripes == "none" and stripes == "auto" and not stats.streaks:
+        yield "No stripes were found, so none were corrected. If you see some, set stripes or heading."
     elif stats.stripes != "none" and mapped:
         yield (
             f"Stripes were corrected along the {stats.stripes} of a map-projected scene. "

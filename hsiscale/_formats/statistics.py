@@ -3,25 +3,31 @@
 import json
 import os
 import zipfile
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hsiscale._errors import HsiscaleError
-from hsiscale._survey.statistics import Statistics
+from hsiscale._numerics.interference import Interference
+from hsiscale._numerics.line_steps import StepFilter
+from hsiscale._numerics.streaks import Streaks
+from hsiscale._survey.statistics import Fingerprint, Statistics
 
 FORMAT = "hsiscale-statistics"
-VERSION = 1
-_TEXTURE = "texture."
+VERSION = 2  # version 1 is the same without the fields that `Statistics` marks as later ones
+_PARTS = {
+    "texture": dict,
+    "streaks": Streaks,
+    "filter": StepFilter,
+    "interference": Interference,
+    "fingerprint": Fingerprint,
+}
 
 
 def write_statistics(stats: Statistics, path: Path, origin: dict[str, Any] | None = None) -> None:
     """`origin` says how the survey was made, for a caller that must later tell whether it still holds."""
-    values = {field.name: getattr(stats, field.name) for field in fields(stats)}
-    arrays: dict[str, Any] = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
-    arrays |= {_TEXTURE + name: value for name, value in stats.texture.items()}
+    arrays: dict[str, Any] = stats.arrays()
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -55,16 +61,23 @@ def read_statistics(path: Path) -> Statistics:
         if header["format"] != FORMAT:
             raise KeyError("format")
         if header["version"] <= VERSION:
-            names = [name for name in arrays if name.startswith(_TEXTURE)]
-            texture = {name.removeprefix(_TEXTURE): arrays.pop(name) for name in names}
+            values = _nested({"wavelength": None, **arrays})
             return Statistics(
-                shape=tuple(header["shape"]),
-                stripes=header["stripes"],
-                notes=tuple(header["notes"]),
-                wavelength=arrays.pop("wavelength", None),
-                texture=texture,
-                **arrays,
+                shape=tuple(header["shape"]), stripes=header["stripes"], notes=tuple(header["notes"]), **values
             )
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise HsiscaleError(f"{path} is not a whole hsiscale statistics file; save the survey again") from error
     raise HsiscaleError(f"{path} holds statistics of format version {header['version']}; upgrade hsiscale to read it")
+
+
+def _nested(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Undoes `Statistics.arrays`."""
+    values: dict[str, Any] = {}
+    parts: dict[str, dict[str, Any]] = {}
+    for name, array in arrays.items():
+        part, dot, rest = name.partition(".")
+        if dot:
+            parts.setdefault(part, {})[rest] = array
+        else:
+            values[name] = array.item() if array is not None and not array.ndim else array
+    return values | {name: _PARTS[name](**_nested(inner)) for name, inner in parts.items()}

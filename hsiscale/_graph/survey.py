@@ -1,8 +1,8 @@
 """Runs the survey's steps as dask tasks. Only counts and statistics come back to the caller."""
 
 import uuid
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,82 +18,131 @@ from hsiscale._numerics.parallel import lent_threads
 from hsiscale._progress import advance
 from hsiscale._survey import steps
 from hsiscale._survey.census import CELL, Census
-from hsiscale._survey.sampling import LANE_PIXELS, PANEL_PIXELS, Lane, detector_lanes, panel_lanes
-from hsiscale._survey.statistics import Direction, Statistics, StripeChoice
+from hsiscale._survey.sample import (
+    ELEMENT_WINDOWS,
+    LINE_WINDOWS,
+    SAMPLE_PIXELS,
+    SWATH_PIXELS,
+    Swath,
+    SwathWindows,
+    covering_swaths,
+    spectral_swaths,
+)
+from hsiscale._survey.statistics import Direction, Fingerprint, Statistics, StripeChoice
+from hsiscale._survey.stripes import Stripes
+from hsiscale._survey.tables import Search
 
-_CENSUS_BLOCK = (4 * CELL, 8 * CELL)
-_FAINTEST_STRIPES = 0.15  # in noise deviations
+_CENSUS_BLOCK = (3 * CELL, 5 * CELL)  # about a tile, which is what the memory plan allows a task
 _BLOCKS_PER_WAVE = 48
-_MOST_PANEL_THREADS = 4
-_PANEL_COPIES, _PANEL_COPIES_PER_THREAD, _LANE_COPIES, _LINE_COPIES = 6.3, 0.3, 5.4, 4
+_MOST_FIT_THREADS = 4  # the rest of the fit is serial
+# Measured peaks, in float32 copies.
+_SAMPLE_COPIES, _SAMPLE_COPIES_PER_THREAD, _SWATH_COPIES, _LINE_COPIES = 6.3, 0.3, 5.4, 4
 
 
 def survey_bytes(shape: tuple[int, int, int], workers: int) -> int:
     """The survey's peak memory."""
     bands, pixels = shape[0], shape[1] * shape[2]
-    panel = min(pixels, PANEL_PIXELS) * (_PANEL_COPIES + min(workers, _MOST_PANEL_THREADS) * _PANEL_COPIES_PER_THREAD)
-    lanes = workers * LANE_PIXELS * _LANE_COPIES if pixels > PANEL_PIXELS else 0
+    fit = min(pixels, SAMPLE_PIXELS) * (_SAMPLE_COPIES + min(workers, _MOST_FIT_THREADS) * _SAMPLE_COPIES_PER_THREAD)
+    swaths = workers * SWATH_PIXELS * _SWATH_COPIES if pixels > SAMPLE_PIXELS else 0
     lines = _LINE_COPIES * (shape[1] + shape[2])
-    return int(4 * bands * (max(panel, lanes) + lines))
+    return int(4 * bands * (max(fit, swaths) + lines))
 
 
 def run_survey(
-    reader: WindowReader, good: Mask, wavelength: Floats | None, choice: StripeChoice, threads: int
+    reader: WindowReader,
+    good: Mask,
+    wavelength: Floats | None,
+    choice: StripeChoice,
+    heading: float | None,
+    threads: int,
 ) -> Statistics:
     """`threads` is how many a task may use when no other runs beside it."""
     census = _census(reader, good)
     varying = good & census.varying_bands()
     dead_rows = census.rows.dead(varying).sum() > census.columns.dead(varying).sum()
-    view = _View(reader, census, varying, transposed=choice == "rows" or (choice == "auto" and dead_rows))
-    active: Mask = varying
-    found: Direction = "none"
-    if varying.any():
-        active, found = _alone(reader, threads, steps.first_look, view.panel(), varying, choice == "auto")
-    if found == "rows":  # of the view, which may be transposed already
-        view = _View(reader, census, varying, not view.transposed)
-    striped = found != "none" or choice in ("rows", "columns")
-    stripes: Direction = "rows" if view.transposed else "columns" if striped else "none"
-    stats = steps.blank_statistics(reader.shape, active, wavelength, census.gaps[active], stripes, view.dead()[active])
+    view = _View(reader, census, varying, turned=choice == "rows" or (choice == "auto" and dead_rows))
+    active = _alone(reader, 1, steps.usable_bands, view.sample(), varying) if varying.any() else varying
+
+    def blank(view: _View) -> Statistics:
+        stripes: Direction = "rows" if view.turned else "none"
+        dead = view.constant()[active]
+        return steps.blank_statistics(reader.shape, active, wavelength, census.gaps[active], stripes, dead)
+
+    def sampled(view: _View) -> steps.Sampled:
+        given = steps.mirrored(heading) if view.turned and heading is not None else heading
+        search = Search(heading=given) if choice == "auto" else Search(choice != "none", False, given)
+        return _alone(reader, threads, steps.sample_statistics, view.sample(), blank(view), search)
+
     if active.any():
-        stats = _alone(reader, threads, steps.spectral_statistics, view.panel(), stats, striped)
-        if striped:
-            calls = [(steps.lane_detector, lane, stats) for lane in view.lanes(detector_lanes)]
-            corrected = steps.with_detector(stats, _compute(reader, calls))
-            if choice != "auto" or (corrected.stripe_level > _FAINTEST_STRIPES * stats.noise).any():
-                stats = corrected
-            elif not (view.transposed and stats.dead.any()):  # it was an edge in the scene
-                stats = stats.without_stripes(census.columns.dead(varying)[active[varying]])
+        found = sampled(view)
+        if found.elements_are_rows:
+            view = view.turn()
+            found = sampled(view)
+        stats = _with_tables(view, found, found.columns.found or choice in ("columns", "rows"))
+        stats = replace(stats, fingerprint=_fingerprint(reader, census, active))
+    else:
+        stats = blank(view)
     voxels = int(np.prod(reader.shape))
     advance("survey", voxels, voxels)
     return stats
 
 
+def _with_tables(view: "_View", found: steps.Sampled, striped: bool) -> Statistics:
+    """The sample holds a few of the columns and rows. Those of a larger scene are fitted swath by swath."""
+    stats, whole = found.stats, view.reader.shape[1] * view.reader.shape[2] <= SAMPLE_PIXELS
+    search = Search(striped, found.rows.found)
+    elements = [found.columns] if whole else view.stripes(steps.element_stripes, ELEMENT_WINDOWS, stats, search)
+    stats = steps.with_elements(stats, elements)
+    if found.banded:
+        lines = [found.rows] if whole else view.turn().stripes(steps.line_stripes, LINE_WINDOWS, stats, search.rows)
+        stats = steps.with_lines(stats, lines)
+    return steps.turned(stats) if view.turned else replace(stats, stripes="columns" if striped else "none")
+
+
+def _fingerprint(reader: WindowReader, census: Census, active: Mask) -> Fingerprint:
+    """Of the middle band, in the first of the cells with the most data."""
+    row, column = (CELL * int(cell) for cell in np.unravel_index(census.cells.argmax(), census.cells.shape))
+    band = int(np.flatnonzero(active)[active.sum() // 2])
+    window = slice(row, min(row + CELL, reader.shape[1])), slice(column, min(column + CELL, reader.shape[2]))
+    [values] = _compute(reader, [(_band_of, reader.source(*window), *window, band)])
+    return Fingerprint(band, row, column, values)
+
+
+def _band_of(source: Source, rows: slice, columns: slice, band: int) -> Floats:
+    return read_window(source, rows, columns)[band].copy()
+
+
 @dataclass(frozen=True, eq=False)
 class _View:
-    """The scene, turned so that detector elements are columns."""
+    """The scene, turned so that the lines to be fitted are columns."""
 
     reader: WindowReader
     census: Census
     varying: Mask
-    transposed: bool
+    turned: bool
 
-    def dead(self) -> Mask:
-        lines = self.census.rows if self.transposed else self.census.columns
+    def turn(self) -> "_View":
+        return replace(self, turned=not self.turned)
+
+    def constant(self) -> Mask:
+        lines = self.census.rows if self.turned else self.census.columns
         dead = np.zeros(lines.low.shape, bool)
         dead[self.varying] = lines.dead(self.varying)
         return dead
 
-    def panel(self) -> List:
-        return List(*self.lanes(panel_lanes))
+    def sample(self) -> List:
+        return List(*(task for _, task in self._swaths(spectral_swaths)))
 
-    def lanes(self, choose: Callable[..., list[Lane]]) -> list[Task]:
-        census, dead = self.census.transposed() if self.transposed else self.census, self.dead()
-        tasks = []
-        for lane in choose(census.cells, len(census.rows.live), len(census.columns.live)):
-            boxes = [(lane.columns, strip) if self.transposed else (strip, lane.columns) for strip in lane.strips]
-            strips = List(*(Task(None, read_window, self.reader.source(*box), *box) for box in boxes))
-            tasks.append(Task(None, steps.LaneWindows, strips, dead[:, lane.columns], self.transposed))
-        return tasks
+    def stripes(self, step: Callable[..., Stripes], windows: int, *arguments: Any) -> list[Stripes]:
+        swaths = self._swaths(partial(covering_swaths, windows=windows))
+        return _compute(self.reader, [(step, task, swath, *arguments) for swath, task in swaths])
+
+    def _swaths(self, choose: Callable[..., list[Swath]]) -> Iterator[tuple[Swath, Task]]:
+        census, constant = self.census.transposed() if self.turned else self.census, self.constant()
+        for swath in choose(census.cells, len(census.rows.live), len(census.columns.live)):
+            boxes = [(swath.columns, rows) if self.turned else (rows, swath.columns) for rows in swath.rows]
+            windows = List(*(Task(None, read_window, self.reader.source(*box), *box) for box in boxes))
+            yield swath, Task(None, SwathWindows, windows, constant[:, swath.columns], self.turned)
 
 
 def _census(reader: WindowReader, good: Mask) -> Census:
@@ -119,7 +168,7 @@ def _count(source: Source, rows: slice, columns: slice, good: Mask) -> Census:
 
 
 def _alone(reader: WindowReader, threads: int, step: Callable[..., Any], *arguments: Any) -> Any:
-    return _compute(reader, [(partial(_with_threads, min(threads, _MOST_PANEL_THREADS), step), *arguments)])[0]
+    return _compute(reader, [(partial(_with_threads, min(threads, _MOST_FIT_THREADS), step), *arguments)])[0]
 
 
 def _with_threads(threads: int, step: Callable[..., Any], *arguments: Any) -> Any:

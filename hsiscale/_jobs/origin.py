@@ -34,7 +34,7 @@ def glimpse(source: Any) -> str:
 
 def origin_of(checked: CheckedParameters, settings: Settings, stats: Statistics | None, samples: str) -> dict[str, str]:
     """By the name under which a change is reported, causes before their effects."""
-    defaults = {"stripes": "auto"} | {field.name: field.default for field in fields(checked.model)}
+    defaults = {"stripes": "auto", "heading": None} | {field.name: field.default for field in fields(checked.model)}
     aspects = {
         "method": checked.method,
         "parameters": {name: value for name, value in checked.given.items() if value != defaults[name]},

@@ -42,7 +42,10 @@ def shared_statistics(recipe: Recipe, dry_run: bool) -> Path | None:
 
 def _origin(recipe: Recipe, source: str | None) -> dict[str, Any]:
     settings = recipe.settings
-    stripes = check_parameters(settings.method, settings.parameters).for_survey.get("stripes", "auto")
+    chosen = check_parameters(settings.method, settings.parameters).for_survey
+    stripes = chosen.get("stripes", "auto")
+    if chosen.get("heading") is not None:
+        stripes += f" at {chosen['heading']:g} degrees"
     origin = {"reading options": repr(settings.reading), "choice of stripes": stripes}
     if source:
         origin["choice of line"] = source.removeprefix(f"{recipe.file.parent}{os.sep}")

@@ -36,6 +36,18 @@ class Tile:
         elements = np.s_[:, start : start + self.data.shape[axis]]
         return np.expand_dims(stats.gain[elements], 3 - axis), np.expand_dims(stats.offset[elements], 3 - axis)
 
+    def line_offsets(self, stats: Statistics) -> Floats | None:
+        """(band, line): the jumps of the tile's lines that cross the elements."""
+        if stats.line_offset is None:
+            return None
+        axis = 3 - stats.element_axis
+        start = self.row if axis == 1 else self.column
+        return stats.line_offset[:, start : start + self.data.shape[axis]]
+
+    def without_line_offsets(self, stats: Statistics) -> Floats:
+        jumps = self.line_offsets(stats)
+        return self.data if jumps is None else self.data - np.expand_dims(jumps, stats.element_axis)
+
 
 @dataclass(frozen=True)
 class Solution:

@@ -46,12 +46,16 @@ class TileSolver:
         stats = self.stats
         elements = ("band", "y" if stats.stripes == "rows" else "x")
         corrected = self.model.corrects_stripes
-        return {
+        records: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
             "noise": (("band",), self._on_all_bands(self.model.assumed_noise(stats), np.float32(np.nan))),
             "gain": (elements, self._on_all_bands(np.where(corrected, stats.gain, 1), np.float32(1))),
             "offset": (elements, self._on_all_bands(np.where(corrected, stats.offset, 0), np.float32(0))),
             "dead": (elements, self._on_all_bands(stats.dead, np.False_)),
         }
+        if stats.line_offset is not None and corrected:
+            lines = ("band", "x" if stats.stripes == "rows" else "y")
+            records["line_offset"] = (lines, self._on_all_bands(stats.line_offset, np.float32(0)))
+        return records
 
     def warm_up(self) -> None:
         """Compile the kernels once, before several workers race to cache them."""
@@ -76,17 +80,23 @@ class TileSolver:
         axis = self.stats.element_axis
         start = row if axis == 1 else column
         dead = self.stats.dead[:, start : start + data.shape[axis]]
-        by_element(seen, axis)[dead] = np.nan
-        solution = self.model.solve(Tile(seen, row, column), self.stats)
+        tile = Tile(seen, row, column)
+        failed = [(dead, axis)]
+        if (jumps := tile.line_offsets(self.stats)) is not None:
+            failed.append((np.isnan(jumps), 3 - axis))
+        for lines, along in failed:
+            by_element(seen, along)[lines] = np.nan
+        solution = self.model.solve(tile, self.stats)
 
         solved = np.require(solution.data, np.float32, ["C", "W"])
         flags = np.zeros(seen.shape, np.uint8) if solution.flags is None else solution.flags
         noise = self.stats.noise.astype(np.float32)
         removed, replaced = account(data, bands, seen, solved, live, noise, flags, int(Flag.FILLED))
-        marks = by_element(flags, axis)
-        marks[dead] = np.where(marks[dead] != 0, np.uint8(Flag.DEAD), 0)
+        for lines, along in failed:
+            marks = by_element(flags, along)
+            marks[lines] = np.where(marks[lines] != 0, np.uint8(Flag.DEAD), 0)
         if (lost := np.asarray(dead.all(0))).any():
-            _bridge(by_element(solved, axis), marks, live if axis == 1 else live.T, lost)
+            _bridge(by_element(solved, axis), by_element(flags, axis), live if axis == 1 else live.T, lost)
         solved[absent], flags[absent] = data[bands[absent]], 0
         if lost.any() or absent.any():
             replaced = np.count_nonzero(flags, 0).astype(np.uint16)

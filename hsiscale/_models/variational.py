@@ -161,10 +161,11 @@ class SensingModel(VariationalModel):
 
 def _destriped(tile: Tile, stats: Statistics) -> Floats:
     """A stripe is known best over the whole line, and a tile's own guess at it would differ from the next one's."""
+    data = tile.without_line_offsets(stats)
     if stats.stripes == "none":
-        return tile.data.copy()
+        return data.copy()
     gain, offset = tile.corrections(stats)
-    return ((tile.data - offset) / gain).astype(np.float32, copy=False)
+    return ((data - offset) / gain).astype(np.float32, copy=False)
 
 
 def _soften(start: Floats, grid: Grid, noise: Floats) -> None:

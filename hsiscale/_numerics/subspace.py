@@ -1,35 +1,44 @@
 """A Gaussian model of spectra, and the robust fit of every pixel to it.
 
-In units of each band's noise a spectrum is w = U z + n, with z ~ N(0, diag(eigenvalues)). A sample that is missing or
-doubted counts with weight 1 - doubt / 255, and the fit is the posterior mean under those weights.
+In units of each band's noise deviation, and less the mean, a spectrum is w = U z + n with z ~ N(0, diag(eigenvalues)):
+probabilistic PCA (Tipping and Bishop, 1999). Each sample counts with its probability of being neither missing nor an
+outlier, and the fit is the posterior mean under those weights. It takes the bands' noise as independent, since
+whitening would spread an outlier over its neighbours. `components` whitens afterwards.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from hsiscale._arrays import Floats, Integers
-from hsiscale._numerics import weighted_fit
-from hsiscale._numerics.coherence import spare_coherent_outliers
+from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._numerics import autoregression, weighted_fit
 from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.images import combine
+from hsiscale._numerics.outlier_clusters import keep_clustered_outliers
 from hsiscale._numerics.parallel import in_parts
-from hsiscale._numerics.weighted_fit import MISSING
+from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
 
 _FARTHEST = np.float32(1e7)  # in noise deviations; keeps squares within float32
-_RAREST_OUTLIERS = 1e-5
-_MOST_LOST = 0.95
+_RAREST_OUTLIERS = 1e-5  # a sample of some 40,000 pixels cannot show a lower rate
+_NARROWEST_SPAN = 6  # deviations: outliers fall at least as widely as the noise itself
+_NEAREST_OUTLIER = 2  # deviations, however frequent outliers are
+_MOST_LOST = 0.95  # keeps the variance of a coefficient finite
 
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
     mean: Floats
     noise: Floats
-    photon: Floats
+    photon: Floats  # the variance at a signal s is noise ** 2 + photon * (s - mean)
     basis: Floats
     eigenvalues: Floats
     span: Floats  # the range over which an outlier may fall
-    outlier_rate: Floats  # of outliers that `impulse_values` do not give away
-    impulse_values: Floats
+    outlier_rate: Floats  # of the outliers beyond the `impulse_ranges`
+    impulse_ranges: Floats  # (band, 2 ranges, from and to): values at which impulses pile up, or NaN
+    taps: Floats | None = None  # the filter that whitens noise which bands share; see `autoregression`
+    unevenness: float = 0.0  # the deviation of the log of a pixel's noise variance, beyond what its signal explains
+    component_noise: Floats | None = None  # with taps: a factor on the noise variance of each whitened component
 
     @property
     def leverage(self) -> Floats:
@@ -41,75 +50,192 @@ class Subspace:
         """In noise units, the variance of a sample is 1 + slope * signal."""
         return (self.photon / self.noise).astype(np.float32)
 
+    @cached_property
+    def whitened(self) -> tuple[Floats, Floats]:
+        """The basis and the eigenvalues once the noise is white."""
+        if self.taps is None:
+            return self.basis, self.eigenvalues
+        loadings = autoregression.as_matrix(self.taps) @ self.basis * np.sqrt(self.eigenvalues)
+        basis, sizes, _ = np.linalg.svd(loadings, full_matrices=False)
+        return basis, sizes**2
+
+    @property
+    def spectra(self) -> Floats:
+        """(band, component): the whitened basis, back in units of each band's deviation."""
+        if self.taps is None:
+            return self.basis
+        return np.linalg.solve(autoregression.as_matrix(self.taps), self.whitened[0])
+
 
 @dataclass(frozen=True, eq=False)
 class Projection:
     """All are (band or component, y, x), in noise units."""
 
-    whitened: Floats  # the data, zero where missing
+    values: Floats  # the data, zero where missing
     fit: Floats
-    doubt: Integers
+    outlier: Integers  # each sample's probability of being one, from 0 to MISSING - 1; or MISSING
     coefficients: Floats  # the posterior mean of z
-    lost: Floats  # the share of each component's information that was in doubted samples
+    lost: Floats  # the share of each component's information that was in outliers and gaps
 
-    def seen(self) -> Floats:
-        return 1 - np.minimum(self.lost, _MOST_LOST)
+    @cached_property
+    def live(self) -> Mask:
+        return self.outlier.min(0) < MISSING
 
     def images(self, model: Subspace) -> Floats:
-        """The coefficients without the prior's shrinkage. Their noise variance is 1 / seen."""
-        return self.coefficients * (1 + (1 / model.eigenvalues).astype(np.float32)[:, None, None] / self.seen())
+        """The coefficients without the prior's shrinkage."""
+        return self.coefficients * _unshrinking(model.eigenvalues, _seen(self.lost))
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """A window in units in which its noise is white along the spectrum. Images are (component, y, x)."""
+
+    cube: Floats  # with outliers and gaps filled
+    basis: Floats
+    images: Floats
+    variance: Floats  # of the noise in each sample of the images
+    level: Floats  # (y, x): the noise variance of a pixel's average band, which is 1 on average
+    live: Mask
+
+    def window(self, part: tuple[slice, slice]) -> "Components":
+        images = np.ascontiguousarray(self.images[:, *part])
+        variance = self.variance[:, *part]
+        return Components(self.cube[:, *part], self.basis, images, variance, self.level[part], self.live[part])
+
+    def residual(self) -> Floats:
+        residual = combine(self.basis, combine(self.basis.T, self.cube))
+        return np.subtract(self.cube, residual, out=residual)
 
 
 def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Projection:
-    """`gain` and `offset` broadcast against `data` (band, y, x) and vary along one spatial axis at most."""
+    """`gain` and `offset` broadcast against `data` (band, y, x) and vary along one spatial axis at most.
+
+    NaN in `offset` masks an element.
+    """
     bands, rows, columns = data.shape
-    whitened, doubt = np.empty(data.shape, np.float32), np.empty(data.shape, np.uint8)
+    values, outlier = np.empty(data.shape, np.float32), np.empty(data.shape, np.uint8)
     mean, noise = model.mean[:, None, None], model.noise[:, None, None]
     size = (bands, gain.shape[1], columns)
     centre, scale = (
         np.broadcast_to(a, size).astype(np.float32, "C") for a in (offset + gain * mean, 1 / (gain * noise))
     )
-    _whiten(data, centre, scale, model.impulse_values.astype(np.float32), whitened, doubt)
+    _standardise(data, centre, scale, model.impulse_ranges.astype(np.float32).reshape(bands, 4), values, outlier)
 
     basis = np.ascontiguousarray(model.basis, np.float32)
     precision = 1 + 1 / model.eigenvalues.astype(np.float64)
-    w, doubts = whitened.reshape(bands, -1), doubt.reshape(bands, -1)
+    w, outliers = values.reshape(bands, -1), outlier.reshape(bands, -1)
     coefficients = basis.T @ w
     lost = np.zeros_like(coefficients)
-    gappy = (coefficients, lost, doubts, basis, precision)
+    gappy = (coefficients, lost, outliers, basis, precision)
     in_parts(lambda part: weighted_fit.around_gaps(part.start, part.stop, *gappy), rows * columns)
     fit = basis @ coefficients
 
     rate = np.clip(model.outlier_rate, _RAREST_OUTLIERS, 0.5)
-    # An outlier is the likelier cause beyond this squared residual.
-    limit = np.maximum(2 * np.log((1 - rate) / rate * np.maximum(model.span / model.noise, 6) / np.sqrt(2 * np.pi)), 4)
+    # Beyond this squared residual, the density rate / span of an outlier exceeds the Gaussian's.
+    odds = (1 - rate) / rate * np.maximum(model.span / model.noise, _NARROWEST_SPAN) / np.sqrt(2 * np.pi)
+    limit = np.maximum(2 * np.log(odds), _NEAREST_OUTLIER**2)
     bandwise = np.array([limit, 1 - model.leverage, model.variance_slope], np.float32)
-    pixels = np.flatnonzero(weighted_fit.suspects(w, fit, doubts, bandwise))
-    fitted = (w, fit, doubts, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
+    pixels = np.flatnonzero(weighted_fit.suspects(w, fit, outliers, bandwise))
+    fitted = (w, fit, outliers, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
     in_parts(lambda part: weighted_fit.around_outliers(pixels[part], *fitted), len(pixels))
     images = (-1, rows, columns)
-    spare_coherent_outliers(whitened, fit.reshape(images), doubt, rate)
-    return Projection(whitened, fit.reshape(images), doubt, coefficients.reshape(images), lost.reshape(images))
+    keep_clustered_outliers(values, fit.reshape(images), outlier, rate)
+    return Projection(values, fit.reshape(images), outlier, coefficients.reshape(images), lost.reshape(images))
+
+
+def fill(projection: Projection, model: Subspace, reach: float = np.inf) -> Floats:
+    """Overwrites the values: outliers and gaps take their expectation, and nothing stays beyond `reach` of the fit."""
+    _toward_fit(projection.values, projection.fit, projection.outlier, np.float32(reach))
+    if model.taps is not None:
+        replaced = np.flatnonzero((projection.outlier > MISSING // 2) & projection.live)
+        autoregression.interpolate_noise(projection.values, projection.fit, replaced, model.taps)
+    return projection.values
+
+
+def components(projection: Projection, model: Subspace) -> Components:
+    """Overwrites the projection's values, and may overwrite its fit."""
+    cube, (basis, eigenvalues) = fill(projection, model), model.whitened
+    if model.taps is None:
+        images, seen = projection.images(model), _seen(projection.lost)
+    else:
+        autoregression.whiten(cube, model.taps)
+        turn = (basis.T @ autoregression.as_matrix(model.taps) @ model.basis) ** 2
+        seen = _seen(combine(turn / turn.sum(1, keepdims=True), projection.lost))
+        images = combine((basis / (1 + 1 / eigenvalues)).T, cube) * _unshrinking(eigenvalues, seen)
+    # Photon noise makes the variances linear in the coefficients.
+    shares = np.vstack([basis.T**2, np.full(len(basis), 1 / len(basis))])
+    slopes = shares @ (model.variance_slope[:, None] * model.basis)
+    variance = np.maximum(1 + combine(slopes, projection.coefficients), LEAST_VARIANCE)
+    if model.unevenness:
+        if model.taps is not None:
+            autoregression.whiten(projection.fit, model.taps)
+        measured = pixel_noise(cube, projection.fit, len(eigenvalues))
+        variance *= _shrunk_ratio(measured / variance[-1], model.unevenness, len(cube))
+    if model.component_noise is not None:
+        variance[:-1] *= model.component_noise.astype(np.float32)[:, None, None]
+    return Components(cube, basis.astype(np.float32), images, variance[:-1] / seen, variance[-1], projection.live)
+
+
+def pixel_noise(cube: Floats, fit: Floats, rank: int) -> Floats:
+    """Each pixel's noise variance, from the band-to-band differences of its residual, which hide a rare spectrum.
+
+    The variance of its log is about 3 / bands.
+    """
+    total = _squared_differences(cube.reshape(len(cube), -1), fit.reshape(len(cube), -1))
+    # The fit is mostly smooth, so a component takes about half a degree of freedom from the differences.
+    return np.maximum(total.reshape(cube.shape[1:]) / np.float32(2 * max(len(cube) - 1 - rank / 2, 1)), 1e-6)
+
+
+def _shrunk_ratio(ratio: Floats, unevenness: float, bands: int) -> Floats:
+    """The posterior of a measured ratio under a log-normal prior, within three of that prior's deviations."""
+    logarithm = np.log(ratio) * np.float32(unevenness**2 / (unevenness**2 + 3 / bands))
+    return np.exp(np.clip(logarithm, -3 * unevenness, 3 * unevenness))
 
 
 @kernel
-def _whiten(data: Floats, centre: Floats, scale: Floats, impulses: Floats, out: Floats, doubt: Integers) -> None:
+def _squared_differences(values: Floats, fit: Floats) -> Floats:
+    total = np.zeros(values.shape[1], np.float32)
+    for band in range(1, len(values)):
+        w, f, w_before, f_before = values[band], fit[band], values[band - 1], fit[band - 1]
+        for i in range(len(total)):
+            step = w[i] - f[i] - w_before[i] + f_before[i]
+            total[i] += step * step
+    return total
+
+
+def _seen(lost: Floats) -> Floats:
+    return 1 - np.minimum(lost, _MOST_LOST)
+
+
+def _unshrinking(eigenvalues: Floats, seen: Floats) -> Floats:
+    return 1 + (1 / eigenvalues).astype(np.float32)[:, None, None] / seen
+
+
+@kernel
+def _standardise(data: Floats, centre: Floats, scale: Floats, ranges: Floats, out: Floats, outlier: Integers) -> None:
     bands, rows, columns = data.shape
     for band in range(bands):
-        first, second = impulses[band]
+        low, low_end, high, high_end = ranges[band]
         for y in range(rows):
             along = min(y, centre.shape[1] - 1)
-            line, c, s, w, d = data[band, y], centre[band, along], scale[band, along], out[band, y], doubt[band, y]
+            line, c, s, w, marks = (
+                data[band, y],
+                centre[band, along],
+                scale[band, along],
+                out[band, y],
+                outlier[band, y],
+            )
             for x in range(columns):
-                missing = np.isnan(line[x]) | (line[x] == first) | (line[x] == second)
-                w[x] = np.float32(0) if missing else min(max((line[x] - c[x]) * s[x], -_FARTHEST), _FARTHEST)
-                d[x] = np.uint8(MISSING) if missing else np.uint8(0)
+                value, standard = line[x], (line[x] - c[x]) * s[x]
+                missing = np.isnan(standard) | ((low <= value) & (value <= low_end))
+                missing |= (high <= value) & (value <= high_end)
+                w[x] = np.float32(0) if missing else min(max(standard, -_FARTHEST), _FARTHEST)
+                marks[x] = np.uint8(MISSING) if missing else np.uint8(0)
 
 
 @kernel
-def fill_doubted(whitened: Floats, fit: Floats, doubt: Integers, reach: np.float32) -> None:
-    """Move every sample toward the fit, as far as it is doubted, and to within `reach` of it."""
-    w, f, d = whitened.ravel(), fit.ravel(), doubt.ravel()
+def _toward_fit(values: Floats, fit: Floats, outlier: Integers, reach: np.float32) -> None:
+    w, f, p = values.ravel(), fit.ravel(), outlier.ravel()
     for i in range(len(w)):
-        trust = np.float32(1) - np.float32(d[i]) * np.float32(1 / MISSING) if d[i] < MISSING - 1 else np.float32(0)
-        w[i] = f[i] + min(max(trust * (w[i] - f[i]), -reach), reach)
+        weight = np.float32(1) - np.float32(p[i]) * np.float32(1 / MISSING) if p[i] < MISSING - 1 else np.float32(0)
+        w[i] = f[i] + min(max(weight * (w[i] - f[i]), -reach), reach)

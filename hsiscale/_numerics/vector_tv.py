@@ -2,12 +2,12 @@
 
 With each image divided by its own typical gradient, so that strong images guide weak ones, it minimises
 
-    sum_k,p  trust[k, p] (x[k, p] - f[k, p])^2 / 2  +  sum_p  weight(p) |grad x[:, p]|
+    sum_k,p  precision[k, p] (x[k, p] - f[k, p])^2 / 2  +  sum_p  weight(p) |grad x[:, p]|
 
 where weight(p) = WEIGHT sqrt(images) / (1 + RMS gradient at p) follows the iterate. With d = grad x and the scaled
 multiplier u, an iteration is
 
-    x <- (trust + grad' grad)^-1 (trust f + grad' (d - u))    one relaxation sweep
+    x <- (precision + grad' grad)^-1 (precision f + grad' (d - u))    one relaxation sweep
     v <- grad x + u;  d <- c v;  u <- (1 - c) v               c = max(0, 1 - weight / |v|)
 
 so v and c hold all of d and u. Boundaries reflect.
@@ -15,41 +15,45 @@ so v and c hold all of d and u. Boundaries reflect.
 
 import numpy as np
 
-from hsiscale._arrays import Floats
+from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.compiled import kernel
 
-WEIGHT = 1.0
-_LAG = 3
+WEIGHT = 1.0  # the gradients are in units of their typical size
+_LAG = 3  # rows between iterations: the least at which one never reads what the next has changed
 _START = np.float32(2)  # two passes smooth more than one solve in both axes
 
 
-def vector_tv(images: Floats, variance: Floats, roughness: Floats, iterations: int) -> Floats:
-    """`variance` is the noise of every sample of `images` (image, y, x); `roughness` the RMS gradient of each image."""
+def vector_tv(images: Floats, variance: Floats, roughness: Floats, iterations: int, live: Mask | None = None) -> Floats:
+    """`variance` is the noise of every sample of `images` (image, y, x); `roughness` each image's typical gradient.
+
+    `live` marks the pixels with data, if some have none.
+    """
     scale = roughness.astype(np.float32)[:, None, None]
     target = images / scale
-    trust = scale**2 / variance
+    precision = scale**2 / variance
     count, rows, columns = images.shape
-    x = np.pad(_quadratic_start(target, np.median(trust[:, ::4, ::4], axis=(1, 2))), ((0, 0), (1, 1), (1, 1)), "edge")
+    glance = precision[:, ::4, ::4].reshape(count, -1) if live is None else precision[:, live][:, ::7]
+    x = np.pad(_quadratic_start(target, np.median(glance, axis=1)), ((0, 0), (1, 1), (1, 1)), "edge")
     v = np.zeros((2, count, rows + 1, columns + 1), np.float32)
-    _iterate(x, target, trust, v[0], v[1], np.float32(WEIGHT * np.sqrt(count)), iterations)
+    _iterate(x, target, precision, v[0], v[1], np.float32(WEIGHT * np.sqrt(count)), iterations)
     return x[:, 1:-1, 1:-1] * scale
 
 
-def _quadratic_start(target: Floats, trust: Floats) -> Floats:
+def _quadratic_start(target: Floats, precision: Floats) -> Floats:
     """Close to the first x-step, one axis after the other: sweeps alone would take long to smooth the weak images."""
     for _ in range(2):
         target = target.swapaxes(1, 2).copy()
-        _smooth_down(target, _START * trust)
+        _smooth_down(target, _START * precision)
     return target
 
 
 @kernel
-def _smooth_down(images: Floats, trust: Floats) -> None:
-    """Solves the tridiagonal (trust + grad' grad) x = trust f along the rows' axis, in place."""
+def _smooth_down(images: Floats, precision: Floats) -> None:
+    """Solves the tridiagonal (precision + grad' grad) x = precision f along the rows' axis, in place."""
     count, rows, columns = images.shape
     inverse = np.empty(rows, np.float32)
     for k in range(count):
-        t, excess = trust[k], 0.0  # by which a pivot exceeds its link to the next row
+        t, excess = precision[k], 0.0  # by which a pivot exceeds its link to the next row
         for y in range(rows):
             excess = t + excess / (1 + excess)
             inverse[y] = 1 / (excess + (y < rows - 1))
@@ -64,7 +68,7 @@ def _smooth_down(images: Floats, trust: Floats) -> None:
 
 @kernel
 def _iterate(
-    x: Floats, target: Floats, trust: Floats, down: Floats, across: Floats, weight: np.float32, steps: int
+    x: Floats, target: Floats, precision: Floats, down: Floats, across: Floats, weight: np.float32, steps: int
 ) -> None:
     """x has a border of one pixel; `down`, `across` and `kept` have a leading row and column of zeros.
 
@@ -80,7 +84,7 @@ def _iterate(
             if 0 <= y < rows:
                 _shrink_row(x, down, across, kept, weight, y + 1, scratch)
             if 0 < y <= rows:
-                _relax_row(x, target, trust, down, across, kept, y, scratch)
+                _relax_row(x, target, precision, down, across, kept, y, scratch)
 
 
 @kernel
@@ -108,7 +112,7 @@ def _shrink_row(
 
 @kernel
 def _relax_row(
-    x: Floats, target: Floats, trust: Floats, down: Floats, across: Floats, kept: Floats, y: int, scratch: Floats
+    x: Floats, target: Floats, precision: Floats, down: Floats, across: Floats, kept: Floats, y: int, scratch: Floats
 ) -> None:
     count, rows, columns = target.shape
     total, flowing, flowing_above = scratch[0], scratch[2], scratch[3]  # d - u = (2 c - 1) v
@@ -116,7 +120,7 @@ def _relax_row(
         flowing[i], flowing_above[i] = 2 * kept[y, i] - 1, 2 * kept[y - 1, i] - 1
     for k in range(count):
         here, above, below = x[k, y], x[k, y - 1], x[k, y + 1]
-        vy, vx, vy_above, f, t = down[k, y], across[k, y], down[k, y - 1], target[k, y - 1], trust[k, y - 1]
+        vy, vx, vy_above, f, t = down[k, y], across[k, y], down[k, y - 1], target[k, y - 1], precision[k, y - 1]
         for i in range(columns):
             inflow = flowing_above[i + 1] * vy_above[i + 1] + flowing[i] * vx[i]
             total[i] = inflow - flowing[i + 1] * (vy[i + 1] + vx[i + 1])

@@ -1,24 +1,35 @@
-"""Per-pixel kernels of the robust subspace fit. Arrays are (band or component, pixel)."""
+"""Per-pixel kernels of the robust subspace fit. Arrays are (band or component, pixel).
+
+A sample's residual is Gaussian, or with a small probability uniform over the band's range. The fit alternates between
+the posterior probability p_b that each sample is such an outlier and the weighted posterior mean
+
+    (I + diag(1 / eigenvalues) - sum_b p_b u_b u_b') z = sum_b (1 - p_b) w_b u_b,
+
+which is expectation maximisation (Dempster, Laird and Rubin, 1977). A gap has p_b = 1.
+"""
 
 import numpy as np
 
 from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
 
-MISSING = 255  # the doubt of a sample without a value; an outlier's reaches 254
+MISSING = 255  # marks a sample without a value; probabilities are held as 0 to 254
 LEAST_VARIANCE = np.float32(0.1)  # of a dark sample, relative to its band's mean variance
-_BLOCK = 64
-_ROUNDS = 12
+_BLOCK = 64  # pixels whose gaps are listed at once: a cache line of marks
+_ROUNDS = 12  # most pixels settle in three; this bounds the others
+_SETTLED = 0.2  # the largest change of a probability in a round
+_FULL_WEIGHT = 0.95  # a weight above it counts as 1, which keeps the list of outliers short
+_SOLVED = 1e-3  # the squared error of the coefficients, in noise units
 _MEAN_ROOT = np.float32(0.84)  # just above a Gaussian's mean root of the absolute value
 
 
 @kernel
 def _solve(
-    z: Floats, right: Floats, basis: Floats, precision: Floats, bands: Integers, doubts: Floats, work: Floats
+    z: Floats, right: Floats, basis: Floats, precision: Floats, bands: Integers, chances: Floats, work: Floats
 ) -> None:
-    """Conjugate gradients on (diag(precision) - sum doubt_b u_b u_b') z = right, from the z given.
+    """Conjugate gradients on (diag(precision) - sum p_b u_b u_b') z = right, from the z given.
 
-    The matrix differs from a near-identity by one rank per doubted band, so a few steps suffice.
+    The matrix differs from a near-identity by one rank per listed band, so a few steps suffice.
     """
     rank = len(z)
     residual, direction, image = work[0], work[1], work[2]
@@ -32,7 +43,7 @@ def _solve(
             band, along = bands[index], 0.0
             for k in range(rank):
                 along += basis[band, k] * direction[k]
-            along *= doubts[index]
+            along *= chances[index]
             for k in range(rank):
                 image[k] -= along * basis[band, k]
         if step == 0:
@@ -49,7 +60,7 @@ def _solve(
         size = 0.0
         for k in range(rank):
             size += residual[k] * residual[k] / precision[k]
-        if size < 1e-3:
+        if size < _SOLVED:
             return
         for k in range(rank):
             direction[k] = residual[k] / precision[k] + size / previous * direction[k]
@@ -57,19 +68,19 @@ def _solve(
 
 
 @kernel
-def _record_loss(lost: Floats, pixel: int, basis: Floats, bands: Integers, doubts: Floats, total: Floats) -> None:
+def _record_loss(lost: Floats, pixel: int, basis: Floats, bands: Integers, chances: Floats, total: Floats) -> None:
     total[:] = 0
     for index in range(len(bands)):
         band = bands[index]
         for k in range(len(total)):
-            total[k] += doubts[index] * basis[band, k] * basis[band, k]
+            total[k] += chances[index] * basis[band, k] * basis[band, k]
     for k in range(len(total)):
         lost[k, pixel] = total[k]
 
 
 @kernel
 def around_gaps(
-    first: int, end: int, coefficients: Floats, lost: Floats, doubt: Integers, basis: Floats, precision: Floats
+    first: int, end: int, coefficients: Floats, lost: Floats, outlier: Integers, basis: Floats, precision: Floats
 ) -> None:
     """For a range of pixels, turn U'w, taken with zeros in the gaps, into the posterior mean."""
     bands, rank = basis.shape
@@ -79,7 +90,7 @@ def around_gaps(
         width = min(_BLOCK, end - start)
         counts[:] = 0
         for band in range(bands):
-            marks, found = doubt[band, start:], np.uint8(0)
+            marks, found = outlier[band, start:], np.uint8(0)
             for i in range(width):
                 found = np.uint8(found | marks[i])
             for i in range(width if found else 0):
@@ -100,13 +111,13 @@ def around_gaps(
 
 
 @kernel
-def suspects(whitened: Floats, fit: Floats, doubt: Integers, bandwise: Floats) -> Integers:
+def suspects(values: Floats, fit: Floats, outlier: Integers, bandwise: Floats) -> Integers:
     """Non-zero for the pixels with a sample that is more likely an outlier than not."""
-    bands, pixels = whitened.shape
+    bands, pixels = values.shape
     found = np.zeros(pixels, np.uint8)
     for band in range(bands):
         limit, slope = bandwise[0, band] * bandwise[1, band], bandwise[2, band]
-        w, f, d = whitened[band], fit[band], doubt[band]
+        w, f, d = values[band], fit[band], outlier[band]
         for i in range(pixels):
             variance = max(np.float32(1) + slope * f[i], LEAST_VARIANCE)
             found[i] |= np.uint8(((w[i] - f[i]) * (w[i] - f[i]) > limit * variance) & (d[i] == 0))
@@ -114,7 +125,7 @@ def suspects(whitened: Floats, fit: Floats, doubt: Integers, bandwise: Floats) -
 
 
 @kernel
-def _reweigh(w: Floats, fit: Floats, present: Floats, trust: Floats, bandwise: Floats, sizes: Floats) -> float:
+def _reweigh(w: Floats, fit: Floats, present: Floats, weight: Floats, bandwise: Floats, sizes: Floats) -> float:
     """Update the chance that each sample's leave-one-out residual is Gaussian. Returns the largest change.
 
     A pixel that misfits in many bands is a foreign material, so its own spread widens the test.
@@ -123,9 +134,9 @@ def _reweigh(w: Floats, fit: Floats, present: Floats, trust: Floats, bandwise: F
     one, total, count = np.float32(1), np.float32(0), np.float32(1e-6)
     for b in range(len(w)):
         variance = max(one + slope[b] * fit[b], LEAST_VARIANCE)
-        sizes[b] = abs(w[b] - fit[b]) * (free[b] + trust[b] * (one - free[b])) / np.sqrt(free[b] * variance)
-        total += trust[b] * np.sqrt(sizes[b])
-        count += trust[b]
+        sizes[b] = abs(w[b] - fit[b]) * (free[b] + weight[b] * (one - free[b])) / np.sqrt(free[b] * variance)
+        total += weight[b] * np.sqrt(sizes[b])
+        count += weight[b]
     narrowing = one / max(one, total / count / _MEAN_ROOT) ** 4
     change = np.float32(0)
     for b in range(len(w)):
@@ -136,8 +147,8 @@ def _reweigh(w: Floats, fit: Floats, present: Floats, trust: Floats, bandwise: F
         for _ in range(4):
             odds *= odds
         updated = present[b] / (one + odds)
-        sizes[b] = abs(updated - trust[b])
-        trust[b] = updated
+        sizes[b] = abs(updated - weight[b])
+        weight[b] = updated
     for b in range(len(w)):
         change = max(change, sizes[b])
     return float(change)
@@ -146,9 +157,9 @@ def _reweigh(w: Floats, fit: Floats, present: Floats, trust: Floats, bandwise: F
 @kernel
 def around_outliers(
     pixels: Integers,
-    whitened: Floats,
+    values: Floats,
     fit: Floats,
-    doubt: Integers,
+    outlier: Integers,
     coefficients: Floats,
     lost: Floats,
     basis: Floats,
@@ -159,39 +170,39 @@ def around_outliers(
     """Alternate between weighing the samples of each pixel and fitting it. `spectra` is the basis, transposed."""
     bands, rank = basis.shape
     w, f, present = np.empty(bands, np.float32), np.empty(bands, np.float32), np.empty(bands, np.float32)
-    trust, scratch = np.empty(bands, np.float32), np.empty(bands, np.float32)
-    doubted, doubts = np.empty(bands, np.uintp), np.empty(bands)
+    weight, scratch = np.empty(bands, np.float32), np.empty(bands, np.float32)
+    listed, chances = np.empty(bands, np.uintp), np.empty(bands)
     z, right, work = np.empty(rank), np.empty(rank), np.empty((3, rank))
     for pixel in pixels:
         for b in range(bands):
-            w[b], f[b], present[b] = whitened[b, pixel], fit[b, pixel], doubt[b, pixel] == 0
-            trust[b] = present[b]
+            w[b], f[b], present[b] = values[b, pixel], fit[b, pixel], outlier[b, pixel] == 0
+            weight[b] = present[b]
         for k in range(rank):
             z[k] = coefficients[k, pixel]
         for _ in range(_ROUNDS):
-            change, count = _reweigh(w, f, present, trust, bandwise, scratch), 0
+            change, count = _reweigh(w, f, present, weight, bandwise, scratch), 0
             for b in range(bands):
-                doubted[count], doubts[count] = b, 1 - trust[b]
-                count += trust[b] < 0.95
-                scratch[b] = w[b] * trust[b] if trust[b] < 0.95 else w[b]
+                listed[count], chances[count] = b, 1 - weight[b]
+                count += weight[b] < _FULL_WEIGHT
+                scratch[b] = w[b] * weight[b] if weight[b] < _FULL_WEIGHT else w[b]
             for k in range(rank):
                 total = np.float32(0)
                 for b in range(bands):
                     total += spectra[k, b] * scratch[b]
                 right[k] = total
-            _solve(z, right, basis, precision, doubted[:count], doubts, work)
+            _solve(z, right, basis, precision, listed[:count], chances, work)
             f[:] = 0
             for k in range(rank):
                 amount = np.float32(z[k])
                 for b in range(bands):
                     f[b] += amount * spectra[k, b]
-            if change < 0.2:
+            if change < _SETTLED:
                 break
-        _record_loss(lost, pixel, basis, doubted[:count], doubts, right)
+        _record_loss(lost, pixel, basis, listed[:count], chances, right)
         for k in range(rank):
             coefficients[k, pixel] = z[k]
         for b in range(bands):
             fit[b, pixel] = f[b]
         for index in range(count):
-            if present[doubted[index]]:
-                doubt[doubted[index], pixel] = np.uint8(doubts[index] * (MISSING - 1) + 0.5)
+            if present[listed[index]]:
+                outlier[listed[index], pixel] = np.uint8(chances[index] * (MISSING - 1) + 0.5)

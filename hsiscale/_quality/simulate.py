@@ -11,7 +11,7 @@ from rasterio.crs import CRS
 from hsiscale._arrays import Floats, Source
 from hsiscale._cube.canonical import DIMS, good_bands, source_of, wavelengths
 from hsiscale._cube.georeference import georeferenced
-from hsiscale._formats.opening import band_coordinates
+from hsiscale._formats.opening import LOOKUP_COORDINATE, band_coordinates
 from hsiscale._formats.product import check_dimensions
 from hsiscale._formats.source import lazy_cube
 from hsiscale._graph.windows import WindowReader
@@ -52,7 +52,7 @@ def with_noise(clean: xr.DataArray, case: NoiseCase, seed: int) -> xr.DataArray:
     noisy = _Noisy(source, Noise(case, source.shape, scale, seed, wavelengths(clean)))
     token = tokenize(clean.data.name, repr(case), seed, good_bands(clean))
     cube = clean.copy(deep=False, data=lazy_cube(noisy, token))
-    return cube.assign_attrs(geometry="map") if case.map_resampling else cube
+    return cube.assign_attrs(geometry="map") if case.map_resampling and LOOKUP_COORDINATE not in cube.coords else cube
 
 
 @dataclass(frozen=True, eq=False)

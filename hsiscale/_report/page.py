@@ -124,6 +124,9 @@ def _summary(evidence: Evidence) -> Iterator[Markup]:
     fine = "No warnings: the checks found no lost structure, no shifted band and no seam."
     notes = (tag("li", text) for text in findings.notes_about(evidence))
     yield tag("ul", *(warnings or [tag("li", fine, class_="fine")]), *notes, class_="findings")
+    if isinstance(found := evidence.records.provenance.get("survey"), dict):
+        yield tag("h2", "What the survey found")
+        yield table([(str(name)[:1].upper() + str(name)[1:], _text(text)) for name, text in found.items()])
 
 
 def _provenance(evidence: Evidence) -> Iterator[Markup]:
@@ -135,7 +138,7 @@ def _provenance(evidence: Evidence) -> Iterator[Markup]:
     cubes = {"Before": evidence.before, "After": evidence.after}
     rows = [(name, str(cube.encoding.get("source", "an array in Python"))) for name, cube in cubes.items()]
     for key, value in provenance.items():
-        if key not in ("notes", "step", "shape", "origin") and value not in (None, {}, []):
+        if key not in ("notes", "survey", "step", "shape", "origin") and value not in (None, {}, []):
             rows.append((str(key).replace("_", " ").capitalize(), _text(value)))
     yield table([*rows, ("This page", f"{_SIGNATURE} {VERSION}")])
 

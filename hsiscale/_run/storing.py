@@ -3,7 +3,7 @@
 import errno
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -128,8 +128,7 @@ def _convergence(outcomes: list[Outcome]) -> dict[str, Any]:
 
 def digest_of(stats: Statistics) -> str:
     digest = hashlib.sha256(stats.stripes.encode())
-    values = {field.name: getattr(stats, field.name) for field in fields(stats)} | stats.texture
-    for name in sorted(values):
-        if isinstance(values[name], np.ndarray):
-            digest.update(values[name].tobytes())
+    # Sorted as version 1 of the statistics had it, so that finished campaigns still match theirs.
+    for _, values in sorted(stats.arrays().items(), key=lambda item: item[0].removeprefix("texture.")):
+        digest.update(values.tobytes())
     return digest.hexdigest()

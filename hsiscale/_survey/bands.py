@@ -2,7 +2,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Mask
 
-_JUMP = 2.5  # times the usual spacing
+_JUMP = 2.5  # times the usual spacing, so that one missing band is no break and two are
 
 
 def spectral_breaks(wavelength: Floats | None, active: Mask) -> Mask:

@@ -10,9 +10,9 @@ from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.gaps import is_value, live_pixels
 
-CELL = 32  # side of the squares in which live pixels are counted, and of the windows of the sample
-_SHORTEST_DEAD_RUN = 8
-_WIDEST_DEAD_GAP = 3
+CELL = 48  # side of the sample's windows, in which a heading can be told; live pixels are counted in such squares
+_SHORTEST_DEAD_RUN = 8  # pixels; fewer may be equal by chance
+_WIDEST_DEAD_GAP = 3  # lines; a wider blank is the scene's border, and too wide to interpolate across
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Lines:
         return cls(*(np.concatenate([vars(part)[name] for part in parts], -1) for name in vars(parts[0])))
 
     def dead(self, active: Mask) -> Mask:
-        """(active band, line): detector elements that never vary."""
+        """(active band, line): detector elements that never vary. Those with noise on them are found by `elements`."""
         if not active.any():
             return np.zeros((0, len(self.live)), bool)
         judged = self.live >= _SHORTEST_DEAD_RUN

@@ -1,29 +1,16 @@
-"""First looks at a sample, before there is a model: gross outliers, and the exact values that impulses repeat."""
+"""First looks at a sample, before there is a model: gross outliers, and the values at which impulses pile up."""
 
 import numpy as np
 
 from hsiscale._arrays import Floats
 from hsiscale._numerics.compiled import kernel
-from hsiscale._numerics.parallel import in_parts
+from hsiscale._survey.robust import MAD, quantiles, thinned
 
-_LOOKED_AT = 4000  # pixels
-_MAD = 1.4826
-
-
-def thinned(cube: Floats, like: Floats | None = None) -> Floats:
-    """(band, pixel): a bounded, seeded choice of the pixels that have data, here or in `like`."""
-    live = np.flatnonzero(np.isfinite((cube if like is None else like)[:: max(len(cube) // 8, 1)]).any(0))
-    if len(live) > _LOOKED_AT:
-        live = np.sort(np.random.default_rng(0).choice(live, _LOOKED_AT, replace=False))
-    return cube.reshape(len(cube), -1).take(live, 1)
-
-
-def quantiles(pixels: Floats, levels: list[float]) -> Floats:
-    """(level, band), ignoring NaN. Zero for a band without values."""
-    ordered, count = pixels.copy(), np.isfinite(pixels).sum(1)
-    in_parts(lambda bands: ordered[bands].sort(1), len(ordered))
-    places = np.rint(np.outer(np.maximum(count - 1, 0), levels)).astype(int)
-    return np.nan_to_num(np.take_along_axis(ordered, places, 1).T.astype(np.float64))
+_GROSS = 4  # deviations, which noise reaches once in 16,000 samples
+_UNSHARED = np.float32(0.6)  # of an impulse's departure is left after taking away that of the pixels around it
+_SMALLEST_PILE = 12  # samples, which chance does not put in one narrow range
+_PILE_DENSITY = 4.0  # times that of the values around, so that three in four of a pile's samples are impulses
+_PILE_WIDTHS = 2.0 ** -np.arange(2, 24)  # the half-widths that are tried, in noise deviations
 
 
 def spectral_median(cube: Floats) -> Floats:
@@ -57,7 +44,7 @@ def _neighbour_median(pixels: Floats, centre: Floats, spread: Floats, out: Float
 def without_gross_outliers(cube: Floats) -> Floats:
     """A copy in which gaps, and samples far from their spectral neighbours, take those neighbours' median."""
     result = spectral_median(cube)
-    limit = 4 * _MAD * quantiles(np.abs(thinned(cube) - thinned(result, like=cube)), [0.5])[0]
+    limit = _GROSS * MAD * quantiles(np.abs(thinned(cube) - thinned(result, like=cube)), [0.5])[0]
     _keep_plausible(cube, result, np.where(limit > 0, limit, np.inf).astype(np.float32))
     return result
 
@@ -87,7 +74,7 @@ def _keep_plausible(cube: Floats, predicted: Floats, limits: Floats) -> None:
             )
             for x in range(columns):
                 unshared = here[x] - _median_of_four(above[x], below[x], left[x], right[x])
-                alone = (abs(here[x]) > limit) & (abs(unshared) > np.float32(0.6) * abs(here[x]))
+                alone = (abs(here[x]) > limit) & (abs(unshared) > _UNSHARED * abs(here[x]))
                 guess[x] = guess[x] if alone | np.isnan(line[x]) else line[x]
 
 
@@ -96,32 +83,59 @@ def _median_of_four(a: np.float32, b: np.float32, c: np.float32, d: np.float32) 
     return np.float32(0.5) * (max(min(a, b), min(c, d)) + min(max(a, b), max(c, d)))
 
 
-def impulse_values(cube: Floats) -> Floats:
-    """(band, 2): values that are far too frequent, and scattered without regard to the scene. NaN where there are none.
+def impulse_ranges(cube: Floats) -> Floats:
+    """(band, 2, 2): the ends of up to two ranges of values in which impulses pile up, or NaN.
 
-    Saturated and clipped samples repeat a value too, but they lie in patches, or close to what their neighbours say.
+    A stuck converter or a dropout gives one value, which calibration then spreads. It shows as a spike in the band's
+    histogram, of whatever width below the noise's. Clipped samples pile up too, but where the scene is bright or dark,
+    whereas impulses fall without regard to it. Impulses of any other value are left to the robust fit.
     """
     sample = thinned(cube)
     predicted = spectral_median(sample[:, None])[:, 0]
-    found = np.full((len(cube), 2), np.nan, np.float32)
-    for band, line in enumerate(sample):
-        values, counts = np.unique(line[np.isfinite(line)], return_counts=True)
-        for slot, index in enumerate(np.argsort(-counts)[:2]):
-            beside = np.delete(counts[max(index - 3, 0) : index + 4], min(index, 3))
-            if (
-                counts[index] < 8 * beside.max(initial=0)
-                or len(values) < 16
-                or _in_patches(cube[band] == values[index])
-            ):
-                continue
-            guess, hit = predicted[band], line == values[index]
-            blind = abs(guess[hit].mean() - guess.mean()) < (0.05 + 4 / np.sqrt(counts[index])) * guess.std()
+    deviations = MAD * quantiles(np.abs(sample - predicted), [0.5])[0]
+    found = np.full((len(cube), 2, 2), np.nan, np.float32)
+    for band, (line, guess) in enumerate(zip(sample, predicted, strict=True)):
+        ordered = np.sort(line[np.isfinite(line)]).astype(np.float64)
+        gaps = np.diff(ordered)
+        if np.count_nonzero(gaps) < 2 * _SMALLEST_PILE:
+            continue
+        quantum = gaps[gaps > 0].min()
+        for slot in range(2):
+            if (pile := _pile(ordered, deviations[band], quantum)) is None:
+                break
+            low, high = pile
+            ordered = ordered[(ordered < low) | (ordered > high)]
+            hit = (low <= line) & (line <= high)
+            # The scene is the same under impulses as elsewhere, to within 4 standard errors and a twentieth.
+            blind = abs(guess[hit].mean() - guess.mean()) < (0.05 + 4 / np.sqrt(hit.sum())) * guess.std()
             miss = np.abs(line - guess)
-            if blind and (0 < index < len(values) - 1 or np.median(miss[hit]) > 3 * np.nanmedian(miss[~hit])):
-                found[band, slot] = values[index]
+            # At the end of the range only its distance from the neighbouring bands tells an impulse from clipping.
+            inner = len(ordered) and ordered[0] < low and high < ordered[-1]
+            far = inner or np.median(miss[hit]) > 3 * np.nanmedian(miss[~hit])
+            if blind and far and not _in_patches((low <= cube[band]) & (cube[band] <= high)):
+                found[band, slot] = pile
     return found
 
 
+def _pile(ordered: Floats, deviation: float, quantum: float) -> tuple[float, float] | None:
+    """Around the densest values, the range that holds the most beyond _PILE_DENSITY times its share."""
+    if len(ordered) < 4 * _SMALLEST_PILE:
+        return None
+    run = _SMALLEST_PILE
+    while 4 * run < len(ordered) and (ordered[2 * run :] == ordered[: -2 * run]).any():  # whole numbers tie
+        run *= 2
+    centre = ordered[np.argmin(ordered[run:] - ordered[:-run]) + run // 2]
+    reach, widths = max(deviation, 2 * quantum), deviation * _PILE_WIDTHS
+    # The background is that of the denser side, beyond the widest range that is tried.
+    sides = np.diff(np.searchsorted(ordered, centre + reach * np.array([-1.3, -0.3, 0.3, 1.3])))[::2]
+    first, end = np.searchsorted(ordered, centre - widths), np.searchsorted(ordered, centre + widths, "right")
+    expected = (sides.max() + 1) / reach * (2 * widths + quantum)
+    surplus = end - first - _PILE_DENSITY * expected
+    best = surplus.argmax()
+    return (centre - widths[best], centre + widths[best]) if surplus[best] >= _SMALLEST_PILE else None
+
+
 def _in_patches(hit: np.ndarray) -> bool:
+    """Whether neighbours are hit together, both down and across, far more often than chance has it."""
     pairs = min(np.count_nonzero(hit[1:] & hit[:-1]), np.count_nonzero(hit[:, 1:] & hit[:, :-1]))
-    return bool(pairs / hit.sum() > 0.1 + 2 * hit.mean())
+    return bool(pairs / max(hit.sum(), 1) > min(0.1 + 2 * hit.mean(), 0.6 + 0.4 * hit.mean()))

@@ -1,14 +1,40 @@
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from html import escape
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.autoregression import as_matrix
+from hsiscale._numerics.interference import Interference
+from hsiscale._numerics.streaks import Streaks
 from hsiscale._numerics.subspace import Subspace
 
 Direction = Literal["columns", "rows", "none"]
 StripeChoice = Literal["auto", "columns", "rows", "none"]
+
+
+_VISIBLE_CORRELATION = 0.1  # less changes no threshold by more than a fifth
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """A window of one band, by which a scene is known again."""
+
+    band: int
+    row: int
+    column: int
+    values: Floats
+
+    @property
+    def place(self) -> tuple[int, slice, slice]:
+        rows, columns = self.values.shape
+        return self.band, slice(self.row, self.row + rows), slice(self.column, self.column + columns)
+
+    def matches(self, values: Floats) -> bool:
+        """Most samples are enough, so that a scene in which a user has changed a patch is still the same."""
+        return bool(np.isclose(values, self.values, 1e-5, 0, equal_nan=True).mean() > 0.6)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,10 +53,10 @@ class Statistics:
     photon: Floats  # the variance at a signal s is noise ** 2 + photon * (s - mean)
     outlier_rate: Floats  # impulses of both kinds
     impulse_rate: Floats  # the part of it that takes one of the `impulse_values`
-    impulse_values: Floats  # (active, 2): exact values that only impulses take, or NaN
+    impulse_values: Floats  # (active, 2): values at which impulses pile up, or NaN
     eigenvalues: Floats  # of the signal's covariance after dividing each band by its noise; descending, one per rank
     basis: Floats  # (active, rank): their eigenvectors
-    roughness: Floats  # RMS step between neighbouring pixels of each component's image, without noise
+    roughness: Floats  # typical step between neighbouring pixels of each whitened component's image, without noise
     stripes: Direction
     stripe_level: Floats  # RMS error that the stripes cause, in the cube's units
     gain: Floats  # (active, elements): observed = gain * true + offset. Elements are columns unless stripes are rows.
@@ -38,6 +64,20 @@ class Statistics:
     dead: Mask
     notes: tuple[str, ...] = ()
     texture: dict[str, Floats] = field(default_factory=dict)
+    # Format version 1 has none of the following. None says that there was no evidence of the thing.
+    impulse_widths: Floats | None = None  # (active, 2): how far to either side of its value a pile reaches
+    noise_taps: Floats | None = None  # whiten the noise that bands share; see `_numerics/autoregression.py`
+    autocorrelation: Floats | None = None  # of the noise between pixels, by lag down and across, with 0 in the middle
+    unevenness: float = 0.0  # of the noise from pixel to pixel; see `Subspace`
+    component_noise: Floats | None = (
+        None  # (rank,): where bands share noise, a factor on its variance in each component
+    )
+    slit: Floats | None = None  # (elements,): the part of the gain that is dust on the slit
+    interference: Interference | None = None
+    # These hold for the surveyed scene alone, which `fingerprint` identifies.
+    line_offset: Floats | None = None  # (active, lines across the elements). NaN where a band lost a line.
+    streaks: Streaks | None = None
+    fingerprint: Fingerprint | None = None
 
     @property
     def rank(self) -> int:
@@ -47,17 +87,34 @@ class Statistics:
     def subspace(self) -> Subspace:
         scattered = np.maximum(self.outlier_rate - self.impulse_rate, 0)
         spectral = self.mean, self.noise, self.photon, self.basis, self.eigenvalues
-        return Subspace(*spectral, self.high - self.low, scattered, self.impulse_values)
+        widths = 0 if self.impulse_widths is None else self.impulse_widths
+        ranges = np.stack([self.impulse_values - widths, self.impulse_values + widths], 2)
+        shared = self.noise_taps, self.unevenness, self.component_noise
+        return Subspace(*spectral, self.high - self.low, scattered, ranges, *shared)
+
+    @property
+    def heading(self) -> float | None:
+        """Of stripes that are oblique, wander or drift, in degrees clockwise from the image's up."""
+        return None if self.streaks is None else self.streaks.heading
 
     @property
     def element_axis(self) -> int:
         """The axis of a (band, y, x) cube that counts detector elements."""
         return 1 if self.stripes == "rows" else 2
 
-    def without_stripes(self, dead: Mask) -> Self:
+    def without_tables(self, dead: Mask) -> Self:
         """For a detector whose only flaws are these dead elements, (active, column)."""
         gain, offset = np.ones(dead.shape, np.float32), np.zeros(dead.shape, np.float32)
-        return replace(self, stripes="none", gain=gain, offset=offset, dead=dead)
+        return replace(self, stripes="none", gain=gain, offset=offset, dead=dead, slit=None, line_offset=None)
+
+    def for_another_scene(self) -> Self:
+        """Without what belongs to the flight and not to the sensor. Streaks along the elements are their drift."""
+        along_elements = self.stripes != "none" and self.heading == 90 * (self.stripes == "rows")
+        return replace(self, line_offset=None, streaks=self.streaks if along_elements else None)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Every number but the shape, by name. Those of a part are named PART.NAME, and what is absent is left out."""
+        return dict(_numbers(self, ""))
 
     def summary(self) -> dict[str, str]:
         bands, rows, columns = self.shape
@@ -68,12 +125,40 @@ class Statistics:
                 f"median {np.median(self.noise):.3g}, from {self.noise.min():.3g} to {self.noise.max():.3g}"
             )
             lines["median SNR"] = f"{np.median(np.abs(self.mean) / self.noise):.0f}"
-            lines["impulses"] = f"{self.outlier_rate.mean():.2%} of the samples"
-            lines["stripes"] = "none" if self.stripes == "none" else f"along {self.stripes}"
-            lines["dead elements"] = str(self.dead.sum())
+            lines |= self._findings()
         if self.notes:
             lines["notes"] = " ".join(self.notes)
         return lines
+
+    def _findings(self) -> dict[str, str]:
+        found = {"shared noise": "; ".join(self._shared_noise()) or "none"}
+        found["impulses"] = f"{self.outlier_rate.mean():.2%} of the samples"
+        found["stripes"] = "; ".join(self._stripes()) or "none"
+        if self.interference:
+            periods = 2 * np.pi / np.linalg.norm(self.interference.frequency, axis=1)
+            found["interference"] = f"with a period of {', '.join(f'{period:.1f}' for period in periods)} pixels"
+        return found | {"dead elements": str(self.dead.sum())}
+
+    def _shared_noise(self) -> Iterator[str]:
+        if self.noise_taps is not None:
+            colouring = np.linalg.inv(as_matrix(self.noise_taps))
+            yield f"neighbouring bands correlate at {np.median((colouring[1:] * colouring[:-1]).sum(1)):.2f}"
+        if self.autocorrelation is not None:
+            middle = len(self.autocorrelation) // 2
+            neighbours = (self.autocorrelation[middle + 1, middle] + self.autocorrelation[middle, middle + 1]) / 2
+            if neighbours > _VISIBLE_CORRELATION:
+                yield f"neighbouring pixels correlate at {neighbours:.2f}"
+
+    def _stripes(self) -> Iterator[str]:
+        if self.stripes != "none":
+            yield f"along {self.stripes}"
+        if self.slit is not None:
+            yield f"dust on the slit dims {np.count_nonzero(self.slit < 1)} of them"
+        if self.line_offset is not None:
+            yield f"jumps between {'columns' if self.stripes == 'rows' else 'rows'}"
+        if self.streaks:
+            course = "wandering about" if self.streaks.wander else "at"
+            yield f"streaks {course} a heading of {self.streaks.heading:z.1f} degrees"
 
     def __repr__(self) -> str:
         return "\n".join(["<hsiscale.Statistics>", *(f"{name:15}{text}" for name, text in self.summary().items())])
@@ -84,3 +169,12 @@ class Statistics:
             f"<tr><th {cell}>{name}</th><td {cell}>{escape(text)}</td></tr>" for name, text in self.summary().items()
         )
         return f"<table><caption>hsiscale.Statistics</caption>{''.join(rows)}</table>"
+
+
+def _numbers(part: Any, prefix: str) -> Iterator[tuple[str, np.ndarray]]:
+    values = part if isinstance(part, dict) else {field.name: getattr(part, field.name) for field in fields(part)}
+    for name, value in values.items():
+        if isinstance(value, dict) or is_dataclass(value):
+            yield from _numbers(value, f"{prefix}{name}.")
+        elif isinstance(value, np.ndarray) or (isinstance(value, int | float) and (prefix or value)):
+            yield prefix + name, np.asarray(value)

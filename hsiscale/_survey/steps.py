@@ -6,97 +6,146 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
-from hsiscale._numerics.gaps import gather, live_pixels
 from hsiscale._survey.bands import spectral_breaks
-from hsiscale._survey.detector import Detector, fit_detector
-from hsiscale._survey.panel import fit_panel
+from hsiscale._survey.fit import fit_sample
+from hsiscale._survey.robust import signal_range, thinned
+from hsiscale._survey.sample import Sample, Swath, SwathWindows
 from hsiscale._survey.statistics import Direction, Statistics
-from hsiscale._survey.stripes import stripe_direction
+from hsiscale._survey.stripes import Stripes
+from hsiscale._survey.tables import Search, Tables
 from hsiscale._survey.texture import measure_texture
 
-FEWEST_PIXELS = 16
-_WILDEST = 1000  # in band ranges
+FEWEST_PIXELS = 16  # of fewer, a deviation is uncertain by more than a fifth
+_SWATH_ROUNDS = 2  # the model is final by now, and a third round changes under 0.02 dB
+_WILDEST = 1000  # in band ranges; it keeps the squares of the texture measures within float32
 
 
 @dataclass(frozen=True, eq=False)
-class LaneWindows:
-    """The strips of one lane as they were read, and its dead elements in all bands."""
+class Sampled:
+    """What the spectral sample tells. The stripes are those of its own columns and rows."""
 
-    strips: Sequence[Floats]
-    dead: Mask
-    transposed: bool
+    stats: Statistics
+    columns: Stripes
+    rows: Stripes
+    banded: bool  # whether anything is wrong with the rows
 
-
-def _image(lanes: Sequence[LaneWindows], active: Mask) -> Floats:
-    """The lanes side by side, each with its strips one below the other."""
-    bands = np.flatnonzero(active)
-    height = max(sum(strip.shape[1 + lane.transposed] for strip in lane.strips) for lane in lanes)
-    image = np.full((len(bands), height, sum(lane.dead.shape[1] for lane in lanes)), np.nan, np.float32)
-    left = 0
-    for lane in lanes:
-        top, part = 0, image[:, :, left : left + lane.dead.shape[1]]
-        for strip in lane.strips:
-            values = gather(strip, bands, live_pixels(strip, bands))
-            values = values.swapaxes(1, 2) if lane.transposed else values
-            part[:, top : top + values.shape[1]] = values
-            top += values.shape[1]
-        part.swapaxes(1, 2)[lane.dead[active]] = np.nan
-        left += part.shape[2]
-    return image
+    @property
+    def elements_are_rows(self) -> bool:
+        """Detector elements are the lines whose errors differ most from band to band."""
+        rows, columns = ((lines.independent, lines.found, lines.dead.mean()) for lines in (self.rows, self.columns))
+        return rows > columns
 
 
-def first_look(lanes: Sequence[LaneWindows], varying: Mask, seek_stripes: bool) -> tuple[Mask, Direction]:
-    """The bands of which the sample holds enough, and the direction of its stripes."""
-    panel = _image(lanes, varying)
-    enough = np.isfinite(panel).sum((1, 2)) >= FEWEST_PIXELS
-    enough &= np.fmin.reduce(panel, (1, 2)) < np.fmax.reduce(panel, (1, 2))
+def usable_bands(swaths: Sequence[SwathWindows], varying: Mask) -> Mask:
+    """The bands of which the sample holds enough."""
+    image = Sample.of(swaths, varying).image
     active = varying.copy()
-    active[varying] = enough
-    if not (seek_stripes and enough.any()):
-        return active, "none"
-    return active, stripe_direction(panel if enough.all() else panel[enough])
+    active[varying] = (np.isfinite(image).sum((1, 2)) >= FEWEST_PIXELS) & (
+        np.fmin.reduce(image, (1, 2)) < np.fmax.reduce(image, (1, 2))
+    )
+    return active
 
 
-def spectral_statistics(lanes: Sequence[LaneWindows], blank: Statistics, striped: bool) -> Statistics:
-    """`blank` filled in with everything but the detector's corrections."""
-    panel = _image(lanes, blank.active)
-    fit = fit_panel(panel, striped)
-    model, span = fit.model, fit.high - fit.low
-    for image in (panel, fit.clean):
-        image -= fit.low.astype(np.float32)[:, None, None]
+def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> Sampled:
+    """`blank` filled in with everything but the tables of stripes."""
+    sample = Sample.of(swaths, blank.active)
+    fit = fit_sample(sample, search)
+    model = fit.model
+    low, high = signal_range(thinned(fit.clean))
+    span = np.maximum(high - low, model.noise)
+    noisy = sample.image
+    noisy.swapaxes(1, 2)[fit.tables.columns.dead] = np.nan
+    for image in (noisy, fit.clean):
+        image -= low.astype(np.float32)[:, None, None]
         image /= span.astype(np.float32)[:, None, None]
-    np.clip(panel, -_WILDEST, _WILDEST, out=panel)
-    edges = np.cumsum([lane.dead.shape[1] for lane in lanes])[:-1]
-    noisy, clean = (np.split(image, edges, axis=2) for image in (panel, fit.clean))
-    return replace(
+    np.clip(noisy, -_WILDEST, _WILDEST, out=noisy)
+    given, clean = ([image[:, *window] for window in sample.windows] for image in (noisy, fit.clean))
+    ranges = model.impulse_ranges.astype(np.float64)
+    stats = replace(
         blank,
-        low=fit.low,
-        high=fit.high,
+        low=low,
+        high=low + span,
         mean=model.mean,
         noise=model.noise,
         photon=model.photon,
         outlier_rate=model.outlier_rate + fit.impulse_rate,
         impulse_rate=fit.impulse_rate,
-        impulse_values=model.impulse_values,
+        impulse_values=ranges.mean(2),
+        impulse_widths=np.ptp(ranges, axis=2) / 2,
         eigenvalues=model.eigenvalues,
         basis=model.basis,
         roughness=fit.roughness,
-        texture=measure_texture(noisy, clean, model.noise / span, blank.breaks),
+        texture=measure_texture(given, clean, model.noise / span, blank.breaks),
+        unevenness=model.unevenness,
+        component_noise=model.component_noise,
+        noise_taps=model.taps,
+        autocorrelation=fit.autocorrelation,
+        interference=fit.interference,
+        streaks=fit.streaks,
+        stripe_level=fit.streaks.level if fit.streaks else blank.stripe_level,
+    )
+    return Sampled(stats, fit.tables.columns, fit.tables.rows, fit.tables.banded)
+
+
+def element_stripes(windows: SwathWindows, swath: Swath, stats: Statistics, search: Search) -> Stripes:
+    """Of one of the swaths that cover the detector's elements."""
+    return _swath_stripes(Sample.of([windows], stats.active), swath, stats, search, elements=True)
+
+
+def line_stripes(windows: SwathWindows, swath: Swath, stats: Statistics, wanted: bool) -> Stripes:
+    """Of one of the swaths that cover the lines across the elements, whose own errors are known by now."""
+    sample = Sample.of([windows], stats.active)
+    for (rows, _), elements in zip(sample.windows, swath.rows, strict=True):
+        offset = np.where(stats.dead[:, elements], np.nan, stats.offset[:, elements])
+        sample.image[:, rows] = (sample.image[:, rows] - offset[:, :, None]) / stats.gain[:, elements, None]
+    return _swath_stripes(sample, swath, stats, Search(wanted, False), elements=False)
+
+
+def _swath_stripes(sample: Sample, swath: Swath, stats: Statistics, search: Search, elements: bool) -> Stripes:
+    """In float32, as the statistics keep them, since a large scene has many swaths."""
+    tables, model = Tables.none(sample), stats.subspace
+    for _ in range(_SWATH_ROUNDS if search.columns else 1):
+        tables = tables.refined(model, search, elements)
+    found, own = tables.columns, swath.own
+    gain = found.gain[:, own].astype(np.float32) if elements else np.ones((1, 1))
+    return Stripes(gain, found.offset[:, own].astype(np.float32), found.dead[:, own], found.slit[own])
+
+
+def with_elements(stats: Statistics, swaths: Sequence[Stripes]) -> Statistics:
+    gain, offset, dead, slit = (
+        np.hstack([getattr(swath, name) for swath in swaths]) for name in ("gain", "offset", "dead", "slit")
+    )
+    gain, offset = np.where(dead, 1, gain * slit).astype(np.float32), np.where(dead, 0, offset).astype(np.float32)
+    signal_variance = stats.noise**2 * (stats.basis**2 @ stats.eigenvalues)
+    error = ((gain - 1) * stats.mean[:, None] + offset) ** 2 + (gain - 1) ** 2 * signal_variance[:, None]
+    level, dust = np.sqrt(stats.stripe_level**2 + error.mean(1)), slit if slit.min() < 1 else None
+    return replace(stats, gain=gain, offset=offset, dead=dead, slit=dust, stripe_level=level)
+
+
+def with_lines(stats: Statistics, swaths: Sequence[Stripes]) -> Statistics:
+    offset = np.hstack([np.where(swath.dead, np.nan, swath.offset) for swath in swaths]).astype(np.float32, copy=False)
+    if not offset.any():
+        return stats
+    variance = np.array([np.square(np.nan_to_num(band), dtype=np.float64).mean() for band in offset])
+    return replace(stats, line_offset=offset, stripe_level=np.sqrt(stats.stripe_level**2 + variance))
+
+
+def turned(stats: Statistics) -> Statistics:
+    """What was learnt of the transposed scene, for the scene itself."""
+    streaks, waves, correlation = stats.streaks, stats.interference, stats.autocorrelation
+    return replace(
+        stats,
+        autocorrelation=None if correlation is None else correlation.T.copy(),
+        streaks=streaks and replace(streaks, heading=mirrored(streaks.heading)),
+        interference=waves and replace(waves, frequency=waves.frequency[:, ::-1].copy()),
     )
 
 
-def lane_detector(lane: LaneWindows, stats: Statistics) -> Detector:
-    """In float32, as the statistics keep it, since a wide scene has many lanes."""
-    detector = fit_detector(_image([lane], stats.active), stats.subspace)
-    return Detector(detector.gain.astype(np.float32), detector.offset.astype(np.float32))
-
-
-def with_detector(stats: Statistics, lanes: Sequence[Detector]) -> Statistics:
-    gain, offset = np.hstack([lane.gain for lane in lanes]), np.hstack([lane.offset for lane in lanes])
-    gain, offset = np.where(stats.dead, 1, gain), np.where(stats.dead, 0, offset)
-    signal_variance = stats.noise**2 * (stats.basis**2 @ stats.eigenvalues)
-    error = ((gain - 1) * stats.mean[:, None] + offset) ** 2 + (gain - 1) ** 2 * signal_variance[:, None]
-    return replace(stats, gain=gain, offset=offset, stripe_level=error.mean(1) ** 0.5)
+def mirrored(heading: float) -> float:
+    """The heading of the same lines in the transposed scene."""
+    mirror = round(90 - heading % 180, 6)
+    # A diagonal would be turned the same way in both.
+    return mirror * 1.0001 if abs(heading) == 45 else mirror
 
 
 def blank_statistics(

@@ -1,115 +1,199 @@
-"""Whether there are stripes, and which way they run."""
+"""Stripes along the columns of an image: a gain and an offset for each line in each band.
+
+Rows are treated by turning the image. A round has four steps.
+
+1. Each line's residual gives its level and gain, or shows that it has failed (`elements`).
+2. Levels and gains are shrunk by empirical Bayes, so that clean lines stay untouched.
+3. Dust on the slit dims a column alike in all bands, and shows as a ratio to its neighbours (`slit`).
+4. The residuals cannot show the part of a stripe that lies within the subspace. That comes from the steps between
+   neighbouring lines (`line_steps`).
+"""
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from hsiscale._arrays import Floats, Mask
-from hsiscale._survey.impulses import without_gross_outliers
-from hsiscale._survey.spectral import FINEST_NOISE, covariance, regression_filter
-from hsiscale._survey.statistics import Direction
+from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._numerics.images import combine
+from hsiscale._numerics.line_steps import Lines, step_weights, steps_across
+from hsiscale._numerics.subspace import Projection, Subspace
+from hsiscale._survey.elements import SHORTEST_LINE, ElementFits
+from hsiscale._survey.robust import NEIGHBOURS, like_ground, robust_variance, running_median
+from hsiscale._survey.slit import dust_shadows
+from hsiscale._survey.stripe_covariance import step_filter
 
-SHORTEST_LINE = 8  # pixels; of fewer, a stripe cannot be told from the scene
-_PEELS = 2
-_MOST_ROADS = 6
-_LEADING = 8
-_VISIBLE = 0.15  # of the variance of a typical step between pixels
-_DOMINANCE = 3.0
-_FAINTEST, _PLAIN = 0.001, 0.05  # stripe variance as a share of the noise variance
+_FAINTEST = 0.02  # stripe variance as a share of the noise's; correcting less would gain under 0.1 dB
+_IN_ONE_BAND = 4  # times that, for stripes that only some bands have
+_CERTAIN = 5.0  # standard errors
+_WIDEST_GAINS = 0.1  # deviation of the prior for ordinary elements; a flat column says nothing of its gain
+_GAINS = 0.25, 4.0  # the range of a correction; a weaker element is masked
+_PRIOR_ROUNDS = 10  # more change the result by under 0.02 dB
+_FIRST_SHARE = 0.02  # of the lines in the wide part of the prior, before it is fitted
+_STRONG = 16  # the wide part of the prior has at least so many times the variance of the narrow one
+_TREND = 6.0  # times the variance that stripes give a running median; chance reaches it in one band of a thousand
+_MOST_PATTERNS = 8  # bounds the work; a road is one, and a pedestal one for each read-out
+_PATTERN_BREADTH = 0.3  # less, and it is a few dead lines in neighbouring bands
 
 
-def take_line_means(cube: Floats, live: Mask, axis: int) -> Floats:
-    """Takes each line's mean out in place, and returns the means. The cube is zero outside `live`, and stays so."""
-    means = cube.sum(axis, keepdims=True) / np.maximum(live.sum(axis, keepdims=True, dtype=np.float32), 1)
-    np.subtract(cube, means, out=cube, where=live)
-    return means.squeeze(axis)
+@dataclass(frozen=True, eq=False)
+class Stripes:
+    """observed = gain * slit * true + offset."""
+
+    gain: Floats  # (band, line)
+    offset: Floats
+    dead: Mask
+    slit: Floats  # (line,)
+    independent: float = 0.0  # the variance of stripes that differ from band to band, in noise units
+    shared: bool = False  # whether there are stripes that many bands share
+
+    @classmethod
+    def none(cls, dead: Mask) -> Self:
+        return cls(np.ones(dead.shape), np.zeros(dead.shape), dead, np.ones(dead.shape[1]))
+
+    @property
+    def found(self) -> bool:
+        return self.independent > 0 or self.shared or bool((self.slit < 1).any())
 
 
-def scene_part(levels: Floats, error: Floats | float) -> Floats:
-    """Of (band, line) means in noise units, the patterns that belong to roads and edges rather than to stripes.
+def refined(
+    stripes: Stripes, projection: Projection, model: Subspace, given: Integers, elements: bool, wanted: bool | None
+) -> Stripes:
+    """One round, from a projection of the image as `stripes` correct it. `given` counts each line's samples.
 
-    They have a continuous spectrum, and are narrow or smooth across the lines. Strong ones hide faint ones.
+    Stripes are corrected if `wanted`, or for None if there is evidence of them. Failed lines are masked in any case.
+    Only lines that are detector `elements` have gains, dust and a noise of their own.
     """
-    left = levels.astype(np.float64)
-    for _ in range(_PEELS):
-        scale = np.sqrt((left**2).mean(1, keepdims=True) + 0.1 * error)
-        spectra, sizes, profiles = np.linalg.svd(left / scale, full_matrices=False)
+    live, columns = projection.live, len(stripes.slit)
+    second_half = 2 * np.cumsum(live, 0) > live.sum(0)
+    fits = ElementFits.of(projection, model, second_half)
+    dead = stripes.dead | fits.dead(stripes.gain, given) | (elements and fits.noisy(model.leverage))
+    known = (fits.count >= SHORTEST_LINE) & ~dead
+    if wanted is False or not known.any():
+        return Stripes.none(dead)
+
+    # Each round estimates the whole error afresh: what is applied already, and what is left.
+    mean, noise, scale = model.mean[:, None], model.noise[:, None], stripes.gain * stripes.slit
+    applied = stripes.offset / noise + (stripes.gain - 1) * stripes.slit * (mean / noise + fits.signal)
+    observed = np.where(known, applied + fits.level * scale, 0)
+    error = np.where(known, 1 / np.maximum(fits.weight, 1e-6), np.inf)
+    patterns = continuous_patterns(observed, error, model.basis)
+    basis = np.hstack([model.basis, patterns])
+    level, inside, unknown = _shrunk(observed, error, basis, np.inf)
+    independent = _evidence(observed - basis @ inside, fits.split * scale, known, float(np.median(fits.count[known])))
+
+    images, halves = projection.images(model), Lines(second_half * columns + np.arange(columns), (2, columns))
+    ground = images + (model.basis.T @ (mean / noise)).astype(np.float32)[:, None]
+    shadows = dust_shadows(ground, live, halves) if elements else np.ones(columns)
+    images += ground * (1 / shadows - 1).astype(np.float32)
+    if patterns.size:
+        residual = projection.values - projection.fit - fits.level[:, None].astype(np.float32)
+        images = np.concatenate([images, combine(patterns.T, residual * (projection.outlier == 0))])
+    steps, valid = steps_across(images + inside[:, None].astype(np.float32), live & known.any(0))
+    weights, _ = step_weights(steps, valid, halves)
+    prior, shared = step_filter(steps, weights, halves, 1, unknown, basis, independent > 0)
+    mean_steps = combine(prior.filters, halves.means(steps, weights)[:, :1])
+    level += basis @ prior.patterns @ prior.stripes(mean_steps, halves.counts(weights).sum(0, keepdims=True))[:, 0]
+
+    gain, slit = stripes.gain, stripes.slit * shadows
+    if elements:
+        observed = np.where(known, gain * (1 + fits.slope) - 1, 0)
+        slope, _, _ = _shrunk(observed, error / np.maximum(fits.spread, 1e-9), basis[:, :0], _WIDEST_GAINS**2)
+        gain = np.clip(1 + slope, *_GAINS)
+    offset = level * known * noise - (gain - 1) * slit * (mean + fits.signal * noise)
+    plain = (prior.patterns**2).sum(0) @ shared > _FAINTEST * len(basis)
+    result = Stripes(gain, offset, dead, slit, independent, bool(plain))
+    return result if wanted or result.found else Stripes.none(dead)
+
+
+def continuous_patterns(levels: Floats, error: Floats, basis: Floats) -> Floats:
+    """Spectra beyond the subspace that the lines' levels (band, line) share, as orthonormal columns.
+
+    They belong to a road that the subspace lacks or to stripes that bands share, which only the steps can tell apart.
+    They are singular vectors above the edge sqrt(bands) + sqrt(lines) of a random matrix, with a margin.
+    """
+    found, known = basis, np.isfinite(error)
+    centred = (levels - levels.sum(1, keepdims=True) / np.maximum(known.sum(1, keepdims=True), 1)) * known
+    for _ in range(2):  # strong patterns hide faint ones
+        left = centred - found @ (found.T @ centred)
+        scale = np.sqrt((left**2).mean(1, keepdims=True) + 0.1 * np.median(error[known]))
+        spectra, sizes, _ = np.linalg.svd(left / scale, full_matrices=False)
         spectra *= scale
         strong = sizes > 1.15 * (np.sqrt(len(left)) + np.sqrt(left.shape[1]))
-        continuous = (spectra[1:] * spectra[:-1]).sum(0) > 0.3 * (spectra**2).sum(0)
-        narrow = 1 / (profiles**4).sum(1) < min(_MOST_ROADS, left.shape[1] / 6)  # the lines that take part
-        smooth = (profiles[:, 1:] * profiles[:, :-1]).sum(1) > 0.4
-        scene = strong & continuous & (narrow | smooth)
-        if not scene.any():
+        new = spectra[:, strong & like_ground(spectra, _PATTERN_BREADTH)]
+        new = new[:, : min(len(basis) - found.shape[1], _MOST_PATTERNS)]
+        if not new.size:
             break
-        left -= (spectra[:, scene] * sizes[scene]) @ profiles[scene]
-    return levels - left
+        found = np.linalg.qr(np.hstack([found, new]))[0]
+    return found[:, basis.shape[1] :]
 
 
-def comb_variance(steps: Floats) -> Floats:
-    """Of offsets that many lines have, each its own, from the (image, line - 1) mean steps between lines.
+def _shrunk(observed: Floats, error: Floats, basis: Floats, widest: float) -> tuple[Floats, Floats, Floats]:
+    """Splits observed = x + basis @ a + noise, where each band's x is a mixture of a narrow and a wide normal.
 
-    Such offsets make neighbouring steps oppose each other, while a scene's agree. A few roads do not count.
+    This is a spike and slab prior (George and McCulloch, 1993), whose variances and shares are fitted by expectation
+    maximisation. Returns the posterior mean of x, the generalised least-squares a, and the covariance of what is still
+    unknown of basis' x. `error` is the noise's variance, infinite for a line that is not known.
     """
-    if steps.shape[1] < 4 * _MOST_ROADS:
-        return np.zeros(len(steps))
-    opposed, agreed = (
-        np.quantile(np.abs(steps[:, 1:] + sign * steps[:, :-1]), 0.85, axis=1) / 1.44 for sign in (-1, 1)
-    )
-    return np.maximum(opposed**2 - agreed**2, 0) / 4
+    known = np.isfinite(error)
+    count, error = np.maximum(known.sum(1, keepdims=True), 1), np.where(known, error, 1e12)
+    typical = np.median(error, axis=1, keepdims=True).clip(0, 1e3)
+
+    def least_squares(variance: Floats) -> Floats:
+        weighted = basis / variance
+        return np.linalg.solve(basis.T @ weighted, weighted.T)
+
+    centred = (observed - np.median(observed, axis=1, keepdims=True)) * known
+    narrow = np.maximum(robust_variance(centred - basis @ (basis.T @ centred))[:, None] - typical, 0.1 * typical)
+    inside = least_squares(narrow + typical) @ centred
+    centred -= _trend((centred - basis @ inside) * known) * known
+    rest = (centred - basis @ inside) * known
+    wide: Floats = _STRONG * (narrow + typical)
+    share: Floats = np.full(narrow.shape, _FIRST_SHARE)
+    for _ in range(_PRIOR_ROUNDS):
+        narrow = np.minimum(narrow, widest)
+        usual = narrow + error
+        odds = np.log(share / (1 - share)) + (rest**2 * wide / (usual + wide) / usual - np.log1p(wide / usual)) / 2
+        strong = known / (1 + np.exp(-np.clip(odds, -50, 50)))
+        sparse = strong * wide / (wide + usual) * rest
+        solver = least_squares(narrow + typical)
+        inside = solver @ np.where(known, centred - sparse, basis @ inside)
+        rest = (centred - basis @ inside) * known
+        free = 1 - np.minimum(np.einsum("bk,kb->b", basis, solver), 0.95)[:, None]
+        weight, total = (1 - strong) * known / usual**2, strong.sum(1, keepdims=True)
+        narrow = (weight * (rest**2 / free - error)).sum(1, keepdims=True) / (weight.sum(1, keepdims=True) + 1e-30)
+        narrow = np.maximum(narrow, 0.01 * typical)
+        share = np.clip(total / count, 1e-3, 0.5)
+        wide = np.maximum((strong * rest**2).sum(1, keepdims=True) / (total + 1e-9), _STRONG * (narrow + typical))
+    narrow = np.minimum(narrow, widest)
+    dense = narrow / (narrow + error) * (rest - sparse)
+    estimate = (sparse + dense - dense.sum(1, keepdims=True) / count) * known  # so that the band keeps its mean
+    kept = narrow / (narrow + typical)
+    through = basis.T @ (kept * basis)
+    unknown = through @ np.linalg.solve(basis.T @ (basis / (narrow + typical)), through)
+    return estimate, inside + basis.T @ ((rest - estimate) * known), unknown + basis.T @ (kept * typical * basis)
 
 
-def stripe_direction(panel: Floats) -> Direction:
-    """Regressing each band on the others removes the scene, roads and edges included, but leaves the stripes."""
-    bands, rows, _ = panel.shape
-    known = np.isfinite(panel)
-    live = np.asarray(known.any(0, keepdims=True))
-    if any(np.median(count[count > 0]) < SHORTEST_LINE for count in (live.sum(1), live.sum(2))):
-        return "none"
-    filled = without_gross_outliers(panel)
-    cut = np.subtract(panel, filled, out=np.zeros_like(filled), where=known)
-    side = (cut > 0).view(np.int8) - (cut < 0).view(np.int8)
-    filled -= filled.mean((1, 2), keepdims=True, where=live)
-    filled *= live
-    sums = [filled.sum(axis, dtype=np.float64) for axis in (1, 2)]
-    for axis in (1, 2):
-        take_line_means(filled, live, axis)
-    count = int(live.sum())
-    moments = covariance(filled.reshape(bands, -1), count)
-    residual_of, deviation = regression_filter(moments, count)
-    deviation = np.maximum(deviation, FINEST_NOISE * np.abs(sums[0]).max(1) / rows)
-    leading = np.linalg.eigh(moments / np.outer(deviation, deviation))[1][:, -_LEADING:].T / deviation
-    images = np.where(live, np.tensordot(leading.astype(np.float32), filled, 1), np.nan)
-    excess, shared = [], []
-    for axis in (1, 2):
-        lengths = live.sum(axis)[0]
-        # A line that lies far to one side of its spectral neighbours is a strong stripe, not a run of outliers.
-        strong = np.abs(side.sum(axis, dtype=np.int32)) > 0.4 * lengths
-        means = (sums[axis - 1] + np.where(strong, cut.sum(axis), 0))[:, lengths > 0] / lengths[lengths > 0]
-        shared.append(_shared_excess(leading @ means, np.diff(images, axis=3 - axis), lengths[lengths > 0].mean()))
-        means -= deviation[:, None] * scene_part(means / deviation[:, None], 1 / lengths.max())
-        excess.append(_excess(residual_of @ means / deviation[:, None], lengths[lengths > 0]))
-    for down, across in (excess, shared):
-        # A faint excess in both directions is the scene's own grid of fields and streets.
-        if max(down, across) > max(_FAINTEST, min(_DOMINANCE * min(down, across), _PLAIN)):
-            return "columns" if down > across else "rows"
-    return "none"
+def _trend(levels: Floats) -> Floats:
+    """The running median across the lines, in the bands where it is far more than stripes give. It is the scene's."""
+    if levels.shape[1] < 2:
+        return np.zeros(levels.shape)
+    trend = running_median(levels)
+    expected = robust_variance(np.diff(levels))[:, None] / 2 * (np.pi / 2 / NEIGHBOURS)
+    return trend * np.maximum(1 - _TREND * expected / ((trend**2).mean(1, keepdims=True) + 1e-30), 0)
 
 
-def _excess(means: Floats, lengths: np.ndarray) -> float:
-    """How far neighbouring lines' means differ beyond what noise allows, as a share of the noise variance."""
-    if len(lengths) < 2:
-        return 0.0
-    ratio = (np.diff(means) ** 2 / (1 / lengths[1:] + 1 / lengths[:-1])).mean(1)
-    chance = np.sqrt(3 / (len(lengths) - 1))
-    in_some_bands = np.maximum(ratio - 1.2 - 6 * chance, 0).mean()
-    in_all_bands = max(np.median(ratio) - 1.2 - 6 * chance / np.sqrt(len(ratio)), 0)
-    return float(max(in_some_bands, in_all_bands) / lengths.mean())
+def _evidence(levels: Floats, split: Floats, known: Mask, length: float) -> float:
+    """The variance of the stripes in the average band, or 0 if it is slight or chance could explain it.
 
-
-def _shared_excess(profiles: Floats, steps: Floats, length: float) -> float:
-    """Stripes that many bands share look like a spectrum, so they show only in the leading components' images."""
-    squares = steps.reshape(len(steps), -1)[:, np.isfinite(steps[0]).ravel()] ** 2
-    if not squares.size:
-        return 0.0
-    beyond_chance = comb_variance(np.diff(profiles)) - 3 * squares.mean(1) / length
-    ratio = float((beyond_chance / np.maximum(np.median(squares, axis=1) / 0.455, 1)).max())
-    return ratio if ratio > _VISIBLE else 0.0
+    It is the covariance between the two halves of the lines, which neither noise nor oblique stripes have.
+    """
+    both = known[:, 1:] & known[:, :-1]
+    mean, half = np.diff(levels) * both, np.diff(split) * both
+    count = np.maximum(both.sum(1), 1)
+    variance = (mean**2 - half**2).sum(1) / count / 2
+    error = np.sqrt(3 * (mean**2).sum(1) * (half**2).sum(1) / count**3) / 2
+    faintest = max(_FAINTEST, 1.5 / length)  # a stripe below the error of a line's mean cannot be measured
+    in_a_band = variance > _IN_ONE_BAND * faintest + _CERTAIN * error
+    in_all = variance.mean() > faintest + _CERTAIN * np.linalg.norm(error) / len(error)
+    return float(max(variance.mean(), variance[in_a_band].sum() / len(variance))) if in_all or in_a_band.any() else 0.0

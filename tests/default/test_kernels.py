@@ -13,7 +13,7 @@ def test_the_fit_around_gaps_is_the_posterior_mean():
     data = basis @ (np.sqrt(eigenvalues)[:, None] * random.standard_normal((4, 90)))
     data[random.random(data.shape) < np.linspace(0, 0.7, 90)] = np.nan
     zeros, ones = np.zeros(40), np.ones(40)
-    model = Subspace(zeros, ones, zeros, basis, eigenvalues, 100 * ones, zeros, np.full((40, 2), np.nan))
+    model = Subspace(zeros, ones, zeros, basis, eigenvalues, 100 * ones, zeros, np.full((40, 2, 2), np.nan))
     found = project(data.astype("f4")[:, None], model, np.ones((40, 1, 1)), np.zeros((40, 1, 1))).coefficients[:, 0]
     for pixel, spectrum in enumerate(data.T):
         seen = basis[np.isfinite(spectrum)]

@@ -12,4 +12,6 @@ def test_what_is_removed_is_the_size_of_the_noise(shared, name):
     stats = hsiscale.survey(cube)
     removed = (cube - hsiscale.restore(cube, stats=stats)).to_numpy()[stats.active]
     assert np.isfinite(removed).all()
-    assert np.percentile(removed.std((1, 2)) / np.hypot(stats.noise, stats.stripe_level), 95) < 1.3
+    by_element = removed.swapaxes(1, 2) if stats.stripes == "rows" else removed
+    working = np.where(stats.dead[:, None], np.nan, by_element)
+    assert np.percentile(np.nanstd(working, (1, 2)) / np.hypot(stats.noise, stats.stripe_level), 95) < 1.3

@@ -29,7 +29,7 @@ def test_the_survey_does_not_depend_on_its_threads(cube, workers):
     with dask.config.set(num_workers=1):
         alone = surveyed(cube)
     with dask.config.set(num_workers=workers):
-        np.testing.assert_equal(vars(surveyed(cube)), vars(alone))
+        np.testing.assert_equal(surveyed(cube).arrays(), alone.arrays())
 
 
 def test_the_run_that_compiles_the_kernels_agrees_with_those_that_load_them(cube, tmp_path):

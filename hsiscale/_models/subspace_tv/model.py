@@ -11,8 +11,12 @@ from hsiscale._models.base import Flag, Model, Solution, Tile
 from hsiscale._models.spectra import Spectra
 from hsiscale._models.subspace_tv import rare
 from hsiscale._models.subspace_tv.smoothing import smoothed_images
-from hsiscale._numerics.subspace import Projection, Subspace, fill_doubted, project
-from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
+from hsiscale._numerics.autoregression import colour
+from hsiscale._numerics.images import combine
+from hsiscale._numerics.interference import interference_images
+from hsiscale._numerics.streaks import streak_images
+from hsiscale._numerics.subspace import Components, components, project
+from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey.statistics import Statistics
 
 
@@ -59,49 +63,50 @@ class SubspaceTV(Model):
 
     def solve(self, tile: Tile, stats: Statistics) -> Solution:
         model = stats.subspace
-        projection = project(tile.data, model, *tile.corrections(stats))
-        whitened, doubt = projection.whitened, projection.doubt
-        live = doubt.min(0) < MISSING
+        projection = project(tile.without_line_offsets(stats), model, *tile.corrections(stats))
+        live = projection.live
         if not live.any():
             return Solution(np.broadcast_to(stats.mean[:, None, None], tile.data.shape))
-        fill_doubted(whitened, projection.fit, doubt, np.float32(np.inf))
+        parts = components(projection, model)
+        cube, basis, images, variance, level = parts.cube, parts.basis, parts.images, parts.variance, parts.level
+        if stats.streaks or stats.interference:
+            banding = _banding(parts, tile, stats)
+            images -= banding
+            cube -= combine(basis, banding, out=projection.fit)
 
-        images = projection.images(model)
-        variance, level = _noise_variances(projection, model)
-        basis, roughness = model.basis.astype(np.float32), stats.roughness
-        extra = rare.local_directions(whitened, basis, level)
+        roughness, extra = stats.roughness, rare.local_directions(cube, basis, level, stats.autocorrelation)
         if extra.shape[1]:
-            found = _product(extra.T, whitened)
+            found = combine(extra.T, cube)
             images, basis = np.concatenate([images, found]), np.hstack([basis, extra])
             variance = np.concatenate([variance, np.broadcast_to(level, found.shape)])
             roughness = np.append(roughness, rare.local_roughness(found, level, live))
 
         relative = (self.strength * self.assumed_noise(stats) / stats.noise).astype(np.float32)
-        hardness = np.maximum(relative, 1) ** 2
-        variance *= (hardness @ basis**2)[:, None, None]
-        smoothed = smoothed_images(images, variance, roughness, live, self.iterations)
-        clean = _product(rare.refitted_basis(whitened, basis, smoothed, live), smoothed, out=projection.fit)
-        odd = rare.odd_pixels(images, variance, model.eigenvalues)
-        returned = rare.share_to_return(whitened, clean, level * hardness.mean(), odd, live)
-        rare.to_cube_units(clean, whitened, returned, 1 - np.minimum(relative, 1), *_scales(stats))
-        flags = (doubt > MISSING // 2).view(np.uint8) * np.uint8(Flag.OUTLIER)
+        inflation = np.maximum(relative, 1) ** 2
+        variance *= (inflation @ basis**2)[:, None, None]
+        smoothed = smoothed_images(images, variance, roughness, live, self.iterations, stats.autocorrelation)
+        clean = combine(basis, smoothed, out=projection.fit)
+        odd = rare.odd_pixels(images, variance, model.whitened[1])
+        returned = rare.share_to_return(cube, clean, level * inflation.mean(), odd, live)
+        if model.taps is not None:
+            colour(clean, model.taps)
+            colour(cube, model.taps)
+        rare.to_cube_units(clean, cube, returned, 1 - np.minimum(relative, 1), *_scales(stats))
+        flags = (projection.outlier > MISSING // 2).view(np.uint8) * np.uint8(Flag.OUTLIER)
         if (protected := self._protected(stats)) is not None:
             rare.return_protected(clean, tile.data, flags, protected, stats.noise.astype(np.float32))
         return Solution(clean, self.iterations, flags=flags)
 
 
+def _banding(parts: Components, tile: Tile, stats: Statistics) -> Floats:
+    """The streaks and the interference in the coefficient images."""
+    found = np.zeros(parts.images.shape, np.float32)
+    if stats.streaks:
+        found += streak_images(parts, stats.streaks, tile.row if abs(stats.streaks.heading) <= 45 else tile.column)
+    if stats.interference:
+        found += interference_images(parts.images - found, parts.live, stats.interference)
+    return found
+
+
 def _scales(stats: Statistics) -> tuple[Floats, Floats]:
     return stats.noise.astype(np.float32), stats.mean.astype(np.float32)
-
-
-def _noise_variances(projection: Projection, model: Subspace) -> tuple[Floats, Floats]:
-    """Of every coefficient, and of each pixel's average band. Photon noise makes both linear in the coefficients."""
-    shares = np.vstack([model.basis.T**2, np.full(len(model.mean), 1 / len(model.mean))])
-    slopes = (shares @ (model.variance_slope[:, None] * model.basis)).astype(np.float32)
-    variance = np.maximum(1 + _product(slopes, projection.coefficients), LEAST_VARIANCE)
-    return variance[:-1] / projection.seen(), variance[-1]
-
-
-def _product(matrix: Floats, images: Floats, out: Floats | None = None) -> Floats:
-    flat = np.matmul(matrix, images.reshape(len(images), -1), out=None if out is None else out.reshape(len(out), -1))
-    return flat.reshape(len(matrix), *images.shape[1:])

@@ -1,6 +1,7 @@
 """Keeps what the scene's statistics do not know: whatever stands clearly above the noise is signal.
 
-Arrays are (band or component, y, x) in noise units. `level` is each pixel's noise variance, 1 on average.
+Arrays are (band or component, y, x) in noise units. `level` is each pixel's noise variance, 1 on average. The tests are
+on sums of squares, which under noise alone follow a chi-squared distribution.
 """
 
 import numpy as np
@@ -9,27 +10,36 @@ from scipy.ndimage import maximum_filter
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 
-_DEVIATIONS = 4.5  # by which an energy must exceed that of noise
-_CELL = 4
-_MOST_PATCHES = 64
-_MOST_DIRECTIONS = 16
-_REFIT_RAMP = 0.1
-_ODD_DISTANCE = 40.0
+_DEVIATIONS = 4.5  # by which an energy must exceed that of noise: chance does it once in ten tiles
+_SMOOTH_DEVIATIONS = 3.0, 4.0  # the same for the smooth part of a pixel, from none of it returned to all
+_BIN = 4  # bands that are summed for that part. A material's spectrum hardly changes over them, while noise cancels.
+_CELL = 4  # pixels: the side of the smallest patch
+_MOST_PATCHES, _MOST_DIRECTIONS = 64, 16  # bound the time and the memory of a tile
+_ODD_DISTANCE = 40.0  # the squared distance beyond the Gaussian limit that real scenes' ordinary pixels reach
+_DARKEST = 0.5  # the lowest `level` that is trusted, since the photon noise's line is extrapolated there
 
 
-def beyond_noise(samples: int) -> float:
+def beyond_noise(samples: int, deviations: float = _DEVIATIONS) -> float:
     """The mean square that so many Gaussian samples hardly ever reach (Wilson and Hilferty, 1931)."""
-    return float((1 - 2 / (9 * samples) + _DEVIATIONS * np.sqrt(2 / (9 * samples))) ** 3)
+    return float((1 - 2 / (9 * samples) + deviations * np.sqrt(2 / (9 * samples))) ** 3)
 
 
-def local_directions(whitened: Floats, basis: Floats, level: Floats) -> Floats:
+def variance_gain(autocorrelation: Floats | None, side: int) -> float:
+    """How many times the variance of a square's mean exceeds that under noise which no pixels share."""
+    if autocorrelation is None:
+        return 1.0
+    overlap = np.maximum(1 - np.abs(np.arange(len(autocorrelation)) - len(autocorrelation) // 2) / side, 0)
+    return max(float(overlap @ autocorrelation @ overlap), 1.0)
+
+
+def local_directions(whitened: Floats, basis: Floats, level: Floats, autocorrelation: Floats | None) -> Floats:
     """Spectra outside the basis that patches of this tile hold, as orthonormal columns, the plainest first."""
     bands, rank = basis.shape
     room = min(bands - rank, _MOST_DIRECTIONS)
     if room == 0:
         return basis[:, :0]
     limit = beyond_noise(bands - rank) * (bands - rank)
-    patches = _odd_patches(whitened, basis, level, limit)
+    patches = _odd_patches(whitened, basis, level, limit, autocorrelation)
     patches -= basis @ (basis.T @ patches)  # again, since bright spectra leave rounding behind
     directions: list[Floats] = []
     while len(directions) < room and (energy := (patches**2).sum(0)).max(initial=0) > limit:
@@ -39,24 +49,31 @@ def local_directions(whitened: Floats, basis: Floats, level: Floats) -> Floats:
     return np.array(directions, np.float32).reshape(-1, bands).T
 
 
-def _odd_patches(whitened: Floats, basis: Floats, level: Floats, limit: float) -> Floats:
+def _odd_patches(
+    whitened: Floats, basis: Floats, level: Floats, limit: float, autocorrelation: Floats | None
+) -> Floats:
     """(band, patch): the residuals of windows of 4, 8 and 16 pixels whose energy peaks above the limit."""
-    sums, variances = _cell_sums(whitened), _cell_sums(np.ascontiguousarray(level[None]))
+    # What pixels share is largely stripes, which unlike photon noise are no fainter on dark ground.
+    sums, variances = _cell_sums(whitened), _cell_sums(np.array([level, np.maximum(level, 1)]))
     cells = sums.reshape(len(sums), -1)
     cells -= basis @ (basis.T @ cells)
     found = []
     for step in (0, 1, 2):
         if step and min(sums.shape[1:]) > step:
             sums, variances = _doubled(sums, step), _doubled(variances, step)
-        energy = np.einsum("byx,byx->yx", sums, sums) / variances[0]
+        variance = variances[0] + (variance_gain(autocorrelation, _CELL << step) - 1) * variances[1]
+        energy = np.einsum("byx,byx->yx", sums, sums) / variance
         y, x = np.nonzero((energy > limit) & (energy == maximum_filter(energy, 3)))
         plainest = np.argsort(-energy[y, x])[:_MOST_PATCHES]
-        found.append(sums[:, y[plainest], x[plainest]] / np.sqrt(variances[0, y[plainest], x[plainest]]))
+        found.append(sums[:, y[plainest], x[plainest]] / np.sqrt(variance[y[plainest], x[plainest]]))
     return np.hstack(found).astype(np.float64)
 
 
 def local_roughness(images: Floats, level: Floats, live: Mask) -> Floats:
-    """A rare spectrum is flat nearly everywhere; its image's variance tells more than its mean gradient."""
+    """A rare spectrum is flat nearly everywhere; its image's variance tells more than its mean gradient.
+
+    The floor is that of a faint patch, so that an image of noise is still smoothed.
+    """
     variance = (np.einsum("kyx,kyx->k", images, images) - images.sum((1, 2)) ** 2 / live.sum()) / live.sum()
     return np.sqrt(np.maximum(0.5 * (variance - level[live].mean()), 0.05))
 
@@ -85,22 +102,6 @@ def _doubled(sums: Floats, step: int) -> Floats:
     return rows[:, :, :-step] + rows[:, :, step:]
 
 
-def refitted_basis(whitened: Floats, basis: Floats, smoothed: Floats, live: Mask) -> Floats:
-    """A rare spectrum enters the basis only roughly. Add what the residual clearly shares with the smoothed images."""
-    bands, rank = basis.shape
-    images = (smoothed * live).reshape(rank, -1)
-    sizes = np.sqrt(np.einsum("kp,kp->k", images, images)) + np.float32(1e-6)
-    images /= sizes[:, None]
-    values, mixtures = np.linalg.eigh((images @ images.T).astype(np.float64))
-    decorrelate = mixtures / np.sqrt(np.maximum(values, 1e-3))
-    shared = whitened.reshape(bands, -1) @ images.T @ decorrelate
-    span = np.linalg.qr(basis.astype(np.float64))[0]
-    spectra, strengths, patterns = np.linalg.svd(shared - span @ (span.T @ shared), full_matrices=False)
-    edge = np.sqrt(bands - rank) + np.sqrt(rank)
-    strengths *= np.clip((strengths / edge - 1) / _REFIT_RAMP, 0, 1)
-    return (basis + (spectra * strengths) @ patterns @ decorrelate.T / sizes).astype(np.float32)
-
-
 def odd_pixels(images: Floats, variance: Floats, eigenvalues: Floats) -> Floats:
     """From 0 for a pixel like the scene's to 1 for one far out in the subspace (Reed and Yu, 1990)."""
     rank = len(eigenvalues)
@@ -111,23 +112,34 @@ def odd_pixels(images: Floats, variance: Floats, eigenvalues: Floats) -> Floats:
 def share_to_return(whitened: Floats, clean: Floats, level: Floats, odd: Floats, live: Mask) -> Floats:
     """Of what was removed from each pixel: nothing where that is the size of noise, all where it is far larger.
 
-    An odd pixel needs less evidence, since the basis holds its spectrum only roughly.
+    It is tested whole, and by its smooth part, where a material's spectrum is far plainer. An odd pixel needs less
+    evidence, since the basis holds its spectrum only roughly.
     """
-    squares = _summed_squares(whitened.reshape(len(clean), -1), clean.reshape(len(clean), -1))
-    energy = squares.reshape(live.shape) / (len(clean) * np.maximum(level, 0.5))
-    typical = max(1.0, float(np.median(energy[live])))  # above 1 when the statistics come from a quieter line
-    excess = (energy / typical - 1) / (beyond_noise(len(clean)) - 1)
-    return np.clip(np.maximum(excess - 1, odd * 2 * excess), 0, 1).astype(np.float32)
+    bands, bins = len(clean), max(len(clean) // _BIN, 1)
+    squares = _summed_squares(whitened.reshape(bands, -1), clean.reshape(bands, -1)).reshape(2, *live.shape)
+    energy = squares / (bands * np.maximum(level, _DARKEST))
+    # The median is above 1 when the statistics come from a quieter line.
+    whole, smooth = energy / np.maximum(np.median(energy[:, live], axis=1), 1)[:, None, None]
+    excess = (whole - 1) / (beyond_noise(bands) - 1)
+    low, high = (beyond_noise(bins, deviations) for deviations in _SMOOTH_DEVIATIONS)
+    share = np.maximum(np.maximum(excess - 1, odd * 2 * excess), (smooth - low) / (high - low))
+    return np.clip(share, 0, 1).astype(np.float32)
 
 
 @kernel
 def _summed_squares(first: Floats, second: Floats) -> Floats:
-    total = np.zeros(first.shape[1], np.float32)
+    """(2, pixel): of the differences, and of their sums over _BIN bands."""
+    totals, binned = np.zeros((2, first.shape[1]), np.float32), np.zeros(first.shape[1], np.float32)
+    whole, smooth = totals[0], totals[1]
     for band in range(len(first)):
         a, b = first[band], second[band]
-        for i in range(len(total)):
-            total[i] += (a[i] - b[i]) * (a[i] - b[i])
-    return total
+        for i in range(len(whole)):
+            whole[i] += (a[i] - b[i]) * (a[i] - b[i])
+            binned[i] += a[i] - b[i]
+        for i in range(len(whole) if (band + 1) % _BIN == 0 else 0):
+            smooth[i] += binned[i] * binned[i]
+            binned[i] = 0
+    return totals
 
 
 @kernel

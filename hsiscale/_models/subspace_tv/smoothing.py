@@ -4,19 +4,23 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from hsiscale._arrays import Floats, Mask
-from hsiscale._models.subspace_tv.rare import beyond_noise
+from hsiscale._models.subspace_tv.rare import variance_gain
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.local_wiener import local_wiener
 from hsiscale._numerics.vector_tv import vector_tv
 
-_VECTOR = 16
+_VECTOR = 16  # float32 values in the widest vector register
 _NO_DATA = 1e4  # the noise variance that stands for a missing pixel
-_ROUGHNESS_POWER = 0.8  # below 1, since a faint image's gradients are sparser than its RMS suggests
+_ROUGHNESS_POWER = 0.85  # below 1, since a faint image's gradients are sparser than its RMS suggests
 _PILOT_NOISE = np.float32(1.3)  # the pilot keeps some noise, which would pass for signal
+# A window that averages the noise down to a fifth, and the deviations by which its mean must stand clear.
 _PATCH_REACH, _PATCH_SPREAD, _PATCH_DEVIATIONS = 3, 1.5, 3.0
+_PATCH_SIDE = 5  # of the square that averages as many pixels
 
 
-def smoothed_images(images: Floats, variance: Floats, roughness: Floats, live: Mask, iterations: int) -> Floats:
+def smoothed_images(
+    images: Floats, variance: Floats, roughness: Floats, live: Mask, iterations: int, autocorrelation: Floats | None
+) -> Floats:
     if not live.all():
         rows, columns = distance_transform_edt(~live, return_distances=False, return_indices=True)
         images = np.ascontiguousarray(images[:, rows, columns])
@@ -24,17 +28,11 @@ def smoothed_images(images: Floats, variance: Floats, roughness: Floats, live: M
     width = images.shape[2]
     margin = ((0, 0), (0, 0), (0, -width % _VECTOR))  # so that loops along a row leave no remainder
     images, variance = np.pad(images, margin, "symmetric"), np.pad(variance, margin, "symmetric")
-    pilot = _with_patches(vector_tv(images, variance, roughness**_ROUGHNESS_POWER, iterations), images, variance)
-    smoothed = _with_patches(local_wiener(images, pilot, _PILOT_NOISE * variance), images, variance)
-    return _with_lone_pixels(smoothed, images, variance)[:, :, :width]
-
-
-def _with_lone_pixels(smoothed: Floats, images: Floats, variance: Floats) -> Floats:
-    """Undo the smoothing of pixels that it moved further than noise could have."""
-    change = images - smoothed
-    energy = np.mean(change * change / variance, axis=0)
-    change *= np.clip(2 * (energy / beyond_noise(len(images)) - 1), 0, 1)
-    return np.add(smoothed, change, out=smoothed)
+    of_means = variance * np.float32(variance_gain(autocorrelation, _PATCH_SIDE))
+    known = None if live.all() else np.pad(live, margin[1:])
+    pilot = vector_tv(images, variance, roughness**_ROUGHNESS_POWER, iterations, known)
+    pilot = _with_patches(pilot, images, of_means)
+    return _with_patches(local_wiener(images, pilot, _PILOT_NOISE * variance), images, of_means)[:, :, :width]
 
 
 def _with_patches(smoothed: Floats, images: Floats, variance: Floats) -> Floats:

@@ -1,4 +1,8 @@
-"""Impulses strike alone. Outliers that keep company, in space or in wavelength, are the scene's own."""
+"""Impulses strike independently, so outliers that cluster, in space or in wavelength, are the scene's own.
+
+Among a sample's neighbours the number of impulses is binomial. An outlier is kept as signal if more of them are
+outliers than that distribution allows.
+"""
 
 import numpy as np
 from scipy.special import bdtrc
@@ -7,24 +11,24 @@ from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.weighted_fit import MISSING
 
-_REACH = 3  # bands to either side
+_REACH = 3  # bands to either side: the width of a narrow absorption feature
 _NEIGHBOURS = 8 + 2 * _REACH
-_CHANCE = 5e-6  # that a sample is an impulse and has so much company by accident
-_DOUBTED = 32
+_CHANCE = 5e-6  # that a sample is an impulse and has so many such neighbours by accident
+_SUSPECT = 32  # a probability of an eighth, so that the faint rim of a patch counts too
 
 
-def spare_coherent_outliers(whitened: Floats, fit: Floats, doubt: Integers, rate: Floats) -> None:
-    """Clears their doubt in place. Arrays are (band, y, x)."""
+def keep_clustered_outliers(values: Floats, fit: Floats, outlier: Integers, rate: Floats) -> None:
+    """Clears their probability in place. Arrays are (band, y, x)."""
     everywhere = np.full(len(rate), rate.mean())
     needed = np.array([_needed(rate, _NEIGHBOURS, np.maximum(rate, everywhere)), _needed(rate, 2 * _REACH, everywhere)])
-    places = np.empty(_doubted(doubt.ravel(), np.empty(0, np.intp)), np.intp)
+    places = np.empty(_suspects(outlier.ravel(), np.empty(0, np.intp)), np.intp)
     if len(places):
-        _doubted(doubt.ravel(), places)
-        band, y, x = np.unravel_index(places, doubt.shape)
-        side = np.zeros(np.add(doubt.shape, (2 * _REACH, 2, 2)), np.int8)
-        sign = np.sign(whitened.ravel()[places] - fit.ravel()[places]).astype(np.int8)
+        _suspects(outlier.ravel(), places)
+        band, y, x = np.unravel_index(places, outlier.shape)
+        side = np.zeros(np.add(outlier.shape, (2 * _REACH, 2, 2)), np.int8)
+        sign = np.sign(values.ravel()[places] - fit.ravel()[places]).astype(np.int8)
         side[band + _REACH, y + 1, x + 1] = sign
-        doubt.ravel()[places[_in_company(side, band + _REACH, y + 1, x + 1, needed)]] = 0
+        outlier.ravel()[places[_clustered(side, band + _REACH, y + 1, x + 1, needed)]] = 0
 
 
 def _needed(rate: Floats, neighbours: int, their_rate: Floats) -> Integers:
@@ -33,16 +37,16 @@ def _needed(rate: Floats, neighbours: int, their_rate: Floats) -> Integers:
 
 
 @kernel
-def _doubted(doubt: Integers, places: Integers) -> int:
+def _suspects(outlier: Integers, places: Integers) -> int:
     """Counts the outliers, and lists them if there is room."""
     count = 0
-    for start in range(0, len(doubt), 256):
-        part, found = doubt[start : start + 256], 0
+    for start in range(0, len(outlier), 256):
+        part, found = outlier[start : start + 256], 0
         for i in range(len(part)):
-            found += int(np.uint8(part[i] + 1) > _DOUBTED)
+            found += int(np.uint8(part[i] + 1) > _SUSPECT)
         if found and len(places):
             for i in range(len(part)):
-                if _DOUBTED <= part[i] < MISSING:
+                if _SUSPECT <= part[i] < MISSING:
                     places[count] = start + i
                     count += 1
         else:
@@ -51,8 +55,8 @@ def _doubted(doubt: Integers, places: Integers) -> int:
 
 
 @kernel
-def _in_company(side: Integers, bands: Integers, ys: Integers, xs: Integers, needed: Integers) -> np.ndarray:
-    spared = np.zeros(len(bands), np.bool_)
+def _clustered(side: Integers, bands: Integers, ys: Integers, xs: Integers, needed: Integers) -> np.ndarray:
+    kept = np.zeros(len(bands), np.bool_)
     for i in range(len(bands)):
         band, y, x = bands[i], ys[i], xs[i]
         own, around = side[band, y, x], -1
@@ -66,5 +70,5 @@ def _in_company(side: Integers, bands: Integers, ys: Integers, xs: Integers, nee
             spectral += side[other, y, x] != 0
         along_a_line = around == max(down, across)  # as a failing element leaves them
         in_all, in_spectrum = needed[0, band - _REACH], needed[1, band - _REACH]
-        spared[i] = spectral >= in_spectrum or spectral + (0 if along_a_line else around) >= in_all
-    return spared
+        kept[i] = spectral >= in_spectrum or spectral + (0 if along_a_line else around) >= in_all
+    return kept

@@ -1,0 +1,113 @@
+"""Noise that neighbouring bands share, as after spectral resampling.
+
+Regression and factor analysis take such noise for signal. What tells them apart is that signal persists from pixel to
+pixel. So the signal's spectra H are the maximum autocorrelation factors (Switzer and Green, 1984) that stand above the
+rest, and an autoregression (`_numerics/autoregression.py`) is fitted beside them by restricted maximum likelihood
+(Patterson and Thompson, 1971). With W the whitening filter, C the covariance and P the projection on W H, a round of
+expectation maximisation refits W to
+
+    N = W^-1 ((I - P) W C W' (I - P) + P) W^-T.
+"""
+
+import numpy as np
+from scipy.linalg import eigh, solve_triangular
+
+from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.autoregression import as_matrix, fit_taps
+from hsiscale._numerics.line_steps import LEADING
+from hsiscale._numerics.subspace import Components
+from hsiscale._survey.spectral import FEW_BANDS, PIXELS_PER_AVERAGE, Moments, eigenpairs_outside, noise_edge
+
+_ORDER = 4  # predecessors of a band. ROSIS needs more than 2, and more than 4 begin to fit the signal.
+_ROUNDS = 12  # the fit is within 0.1 dB by then, and later rounds drift where the signal hides the noise
+_WORTHWHILE = 0.03  # nats a sample, as from a correlation of 0.25. Quiet scenes with white noise reach 0.02.
+_RIDGE = 2e-3  # of a band's variance: one that repeats its neighbour is amplified 16 times at most
+_ISOLATED = 3.0  # times the ninth decile of the eigenvalues
+_BLOCK = 8  # pixels a side, of which ground is often flat
+_FEWEST_BLOCKS = 16
+_WHITE = 1.5  # the most that noise seems to grow from one pixel to two; a scene's variance at least doubles
+_FLAT = 8.0  # times the model's variance, beyond which a component has no flat ground to judge by
+_MOST_EXCESS = 4.0  # ROSIS has 2.7
+
+
+def shared_noise(moments: Moments) -> tuple[Floats, Floats] | None:
+    """The deviations and the whitening taps, in the units of the moments. None unless there is evidence of it."""
+    bands = len(moments.plain)
+    if moments.pooled is None or bands < FEW_BANDS:
+        return None
+    total, pooled = (part + _RIDGE * np.eye(bands) for part in (moments.plain, moments.pooled))
+    persistence, factors = eigh(pooled, total)
+    persistent = persistence > np.median(persistence) * noise_edge(bands, moments.count / PIXELS_PER_AVERAGE)
+    if not 0 < persistent.sum() < bands / 2:
+        return None
+    spectra = total @ factors[:, persistent]
+    white, white_misfit = _restricted_fit(total, spectra, np.sqrt(np.diag(np.linalg.inv(total)))[:, None], 0, 3)
+    # Shared noise has a continuous range of eigenvalues. One far above it is a rare material, or interference.
+    values, vectors = eigenpairs_outside(np.linalg.qr(white * spectra)[0], white * total * white.T)
+    if (isolated := values > _ISOLATED * np.quantile(values, 0.9)).any():
+        spectra = np.hstack([spectra, vectors[:, isolated] / white])
+        white, white_misfit = _restricted_fit(total, spectra, white, 0, 3)
+
+    needed = _WORTHWHILE + _ORDER / moments.count
+    taps, misfit = _restricted_fit(total, spectra, white, _ORDER, 2)
+    if white_misfit - misfit < needed / 2:  # the first rounds bring most of the gain
+        return None
+    taps, misfit = _restricted_fit(total, spectra, taps, _ORDER, _ROUNDS - 2)
+    if white_misfit - misfit < needed:
+        return None
+    deviation = np.linalg.norm(np.linalg.inv(as_matrix(taps)), axis=1)
+    return deviation, taps * deviation[np.maximum(np.arange(bands)[:, None] - np.arange(_ORDER + 1), 0)]
+
+
+def _restricted_fit(total: Floats, spectra: Floats, taps: Floats, order: int, rounds: int) -> tuple[Floats, float]:
+    """The taps, and the negative log-likelihood of a sample under them."""
+    for step in range(rounds + 1):
+        whitening = as_matrix(taps)
+        span, triangle = np.linalg.qr(whitening @ spectra)
+        patterns, filters = solve_triangular(whitening, span, lower=True), whitening.T @ span
+        left = total - patterns @ (filters.T @ total)
+        left -= left @ filters @ patterns.T
+        if step < rounds:
+            noise = left + patterns @ patterns.T
+            taps = fit_taps(noise + _RIDGE * np.diag(np.diag(noise)), order)
+    volume = np.log(np.abs(np.diag(triangle))).sum() - np.log(taps[:, 0]).sum()
+    return taps, float(((whitening @ left * whitening).sum() / 2 + volume) / max(len(total) - spectra.shape[1], 1))
+
+
+def component_noise(parts: Components, residual: Floats) -> Floats:
+    """How many times the model's noise variance each coefficient image has.
+
+    Along the signal's own spectra the autoregression only extrapolates, and real shared noise is stronger there. It is
+    measured on the flattest quarter of the ground, as the diagonal detail of 2 x 2 pixels, in the components where that
+    detail does not grow with the distance as a scene's would. A stronger component has a smoother spectrum, and so at
+    least as much of it, unless its own detail is less.
+    """
+    whole = np.flatnonzero(_blocks(parts.live[None])[0].all((1, 2)))
+    if len(whole) < _FEWEST_BLOCKS:
+        return np.ones(len(parts.images))
+    flat = whole[np.argsort(_blocks(parts.images[:LEADING])[:, whole].var((2, 3)).sum(0))[: len(whole) // 4]]
+    noise = _blocks(residual)[:, flat]
+    of_noise = _details(noise).mean((1, 2)) / (noise**2).mean()  # less than 1 where pixels share their noise
+    relative = _details(_blocks(parts.images)[:, flat]) / _blocks(parts.variance)[:, flat].mean((2, 3))
+    fine, coarse = np.median(relative, axis=2) / of_noise[:, None]
+    measured = np.where(coarse < _WHITE * fine, fine, 1)
+    at_least = np.maximum.accumulate(measured[::-1])[::-1]
+    return np.clip(np.minimum(fine, at_least) * (fine < _FLAT), 1, _MOST_EXCESS)
+
+
+def _blocks(images: Floats | Mask) -> np.ndarray:
+    """(image, block, y, x)."""
+    count, rows, columns = images.shape
+    down, across = rows // _BLOCK, columns // _BLOCK
+    cut = images[:, : down * _BLOCK, : across * _BLOCK].reshape(count, down, _BLOCK, across, _BLOCK)
+    return cut.swapaxes(2, 3).reshape(count, down * across, _BLOCK, _BLOCK)
+
+
+def _details(blocks: Floats) -> Floats:
+    """(2, image, block): the variance of the diagonal detail of pixels and of 2 x 2 sums; 1 for unit white noise."""
+
+    def diagonal(a: Floats, d: int) -> Floats:
+        return ((a[..., d:, d:] - a[..., :-d, d:] - a[..., d:, :-d] + a[..., :-d, :-d]) ** 2).mean((2, 3))
+
+    sums = blocks[..., 1:, 1:] + blocks[..., :-1, 1:] + blocks[..., 1:, :-1] + blocks[..., :-1, :-1]
+    return np.array([diagonal(blocks, 1) / 4, diagonal(sums, 2) / 16])

@@ -1,0 +1,170 @@
+"""What the residuals say of each detector element: its level and gain, and whether it has failed.
+
+Elements are columns here, and all is in noise units. Along its column an element's residual is
+
+    r = level + slope * (signal - the column's mean signal) + noise,
+
+which is fitted by iteratively reweighted least squares (Holland and Welsch, 1977), from the column's median.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.parallel import in_parts
+from hsiscale._numerics.subspace import Projection, Subspace
+from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
+from hsiscale._survey.robust import MAD, median_where, running_median
+
+SHORTEST_LINE = 8  # pixels; of fewer, a stripe cannot be told from the scene
+_MEDIAN_OF = 15  # rows: enough to start within the reach of the weights
+_HALF_WEIGHT = np.float32(9)  # the squared residual at which a sample's weight has fallen to a half
+_ROUNDS = 3  # enough for a dead element, whose slope is -1
+_CLIP = np.float32(9)  # the most that one squared residual adds to an element's variance, so that impulses add little
+_NOISY = 2.5  # times its neighbours' variance; below it an element is still worth more than its prediction
+_WEAKEST = 0.3  # a lower gain would amplify the noise beyond what the other bands can tell
+_STUCK = 0.8  # the share of an element's samples that lie in a pile of impulses
+_CERTAIN = 6.0  # standard errors, since a detector has some 100,000 elements
+
+
+@dataclass(frozen=True, eq=False)
+class ElementFits:
+    """All are (band, element)."""
+
+    count: Floats
+    weight: Floats  # the inverse of the level's error variance
+    signal: Floats
+    spread: Floats  # the signal's variance along the column
+    level: Floats
+    slope: Floats
+    split: Floats  # half the difference between the levels of the column's two halves
+    variance: Floats  # the mean of the clipped squares that the fit leaves
+    variance_spread: Floats  # and their variance
+
+    @classmethod
+    def of(cls, projection: Projection, model: Subspace, second_half: Mask) -> Self:
+        values, fit, outlier = projection.values, projection.fit, projection.outlier
+        # A few foreign pixels in an even column would be all that its gain is judged by. So a pixel loses weight once
+        # its Mahalanobis distance is about twice the column's median.
+        distance = _energies(values, fit, outlier, model.variance_slope)
+        distance += np.tensordot(1 / model.eigenvalues, projection.coefficients**2, 1)
+        usual = median_where(distance, projection.live, 0, 0) + len(values)
+        ordinary = (1 / np.maximum(distance / usual, 1) ** 2).astype(np.float32)
+        half, out = second_half.astype(np.float32), np.zeros((9, len(values), values.shape[2]), np.float32)
+
+        def of_bands(bands: slice) -> None:
+            rows = np.s_[bands, :: max(values.shape[1] // _MEDIAN_OF, 1)]
+            out[4, bands] = median_where(values[rows] - fit[rows], outlier[rows] < MISSING, 1, 0)[:, 0]
+            _regress(values, fit, outlier, model.variance_slope, ordinary, half, bands.start, bands.stop, out)
+
+        in_parts(of_bands, len(values))
+        return cls(*out.astype(np.float64))
+
+    def dead(self, gain: Floats, given: Integers) -> Mask:
+        """Elements that hardly respond, beside others that do, or whose `given` samples are stuck at some value."""
+        response, error = gain * (1 + self.slope), gain / np.sqrt(np.maximum(self.weight * self.spread, 1e-9))
+        weak = self._judged & (response < _WEAKEST) & (1 - response > _CERTAIN * error)
+        if weak.any():
+            weak &= running_median(np.where(self._judged, response, 1)) > 1 - _WEAKEST
+        return weak | ((given >= SHORTEST_LINE) & (self.count < (1 - _STUCK) * given))
+
+    def noisy(self, leverage: Floats) -> Mask:
+        """Elements whose residuals vary far more than their neighbours', whether steadily or by switching.
+
+        What the neighbours have too, or the same column in the other bands, is the scene's or an error of the model.
+        """
+        judged = self._judged
+        usual, scatter = (median_where(values, judged, 1, 1) + 1e-3 for values in (self.variance, self.variance_spread))
+        ratio = self.variance / np.maximum(usual, running_median(self.variance))
+        excess = ratio / np.maximum(median_where(ratio, judged, 0, 1), 1) - 1
+        error = np.sqrt(scatter / np.maximum(self.count, 1)) / usual
+        error = np.maximum(error, MAD * median_where(np.abs(excess), judged, 1, 1))
+        # The other bands predict a band of high leverage poorly, so masking it has to gain more.
+        return judged & (excess > np.maximum(_CERTAIN * error, (_NOISY - 1) / (1 - leverage[:, None])))
+
+    @property
+    def _judged(self) -> Mask:
+        return self.count >= 2 * SHORTEST_LINE
+
+
+@kernel
+def _energies(values: Floats, fit: Floats, outlier: Integers, variance_slope: Floats) -> Floats:
+    bands, rows, columns = values.shape
+    total = np.zeros(rows * columns, np.float32)
+    for band in range(bands):
+        w, f, marks, slope = values[band].ravel(), fit[band].ravel(), outlier[band].ravel(), variance_slope[band]
+        for i in range(len(total)):
+            square = (w[i] - f[i]) * (w[i] - f[i]) / max(np.float32(1) + slope * f[i], LEAST_VARIANCE)
+            total[i] += square if marks[i] < MISSING // 2 else np.float32(0)
+    return total.reshape(rows, columns)
+
+
+@kernel
+def _regress(
+    values: Floats,
+    fit: Floats,
+    outlier: Integers,
+    variance_slope: Floats,
+    ordinary: Floats,
+    half: Floats,
+    first: int,
+    end: int,
+    out: Floats,
+) -> None:
+    """For a range of bands, fills `out` with the fields of `ElementFits`. Its levels hold the starting values."""
+    _, rows, elements = values.shape
+    zero, one = np.float32(0), np.float32(1)
+    sums = np.empty((7, elements), np.float32)
+    precision, misfit, weight = np.empty((3, elements), np.float32)
+    for band in range(first, end):
+        signal, level, slope = out[2, band], out[4, band], out[5, band]
+        for x in range(elements):
+            signal[x] = fit[band, rows // 2, x]
+        for step in range(_ROUNDS + 1):
+            sums[:] = 0
+            for y in range(rows):
+                w, f, marks, side = values[band, y], fit[band, y], outlier[band, y], half[y]
+                for x in range(elements):
+                    precision[x] = one / max(one + variance_slope[band] * f[x], LEAST_VARIANCE)
+                    precision[x] = precision[x] * ordinary[y, x] if marks[x] != MISSING else zero
+                for x in range(elements):
+                    misfit[x] = w[x] - f[x] - level[x] - slope[x] * (f[x] - signal[x])
+                for x in range(elements):
+                    size = misfit[x] * misfit[x] * precision[x] / _HALF_WEIGHT
+                    weight[x] = precision[x] / (one + size * size)
+                for x in range(elements):
+                    sums[0, x] += weight[x]
+                    sums[1, x] += weight[x] * misfit[x]
+                if step < _ROUNDS:
+                    for x in range(elements):
+                        lever = weight[x] * (f[x] - signal[x])
+                        sums[2, x] += lever
+                        sums[3, x] += lever * (f[x] - signal[x])
+                        sums[4, x] += lever * misfit[x]
+                else:
+                    for x in range(elements):
+                        sums[2, x] += weight[x] * side[x]
+                        sums[3, x] += weight[x] * side[x] * misfit[x]
+                    for x in range(elements):
+                        square = min(misfit[x] * misfit[x] * precision[x], _CLIP)
+                        sums[4, x] += one if precision[x] > 0 else zero
+                        sums[5, x] += square
+                        sums[6, x] += square * square
+            for x in range(elements):
+                total = max(sums[0, x], np.float32(1e-6))
+                if step < _ROUNDS:
+                    shift, mean = sums[2, x] / total, sums[1, x] / total
+                    spread = max(sums[3, x] / total - shift * shift, np.float32(1e-6))
+                    level[x] += mean + slope[x] * shift
+                    signal[x] += shift
+                    slope[x] += (sums[4, x] / total - shift * mean) / (spread + one / total)
+                    out[1, band, x], out[3, band, x] = total, spread
+                else:
+                    later, count = sums[2, x], max(sums[4, x], one)
+                    earlier = (sums[1, x] - sums[3, x]) / max(total - later, np.float32(1e-3))
+                    out[6, band, x] = (sums[3, x] / max(later, np.float32(1e-3)) - earlier) / 2
+                    out[0, band, x], out[7, band, x] = sums[4, x], sums[5, x] / count
+                    out[8, band, x] = sums[6, x] / count - (sums[5, x] / count) ** 2

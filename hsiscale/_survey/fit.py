@@ -1,0 +1,205 @@
+"""Fits the observation model to a sample, by alternating between its parts.
+
+A round corrects the stripes, fits every pixel robustly, and takes the noise and the subspace from the result. What is
+measured in the coefficient images, the streaks and the interference, follows once these have settled.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.autoregression import as_matrix
+from hsiscale._numerics.interference import Interference, interference_images
+from hsiscale._numerics.streaks import Streaks, streak_images
+from hsiscale._numerics.subspace import Projection, Subspace, components, fill
+from hsiscale._numerics.weighted_fit import MISSING
+from hsiscale._survey import heading, noise, spectral
+from hsiscale._survey.band_correlation import component_noise, shared_noise
+from hsiscale._survey.elements import SHORTEST_LINE
+from hsiscale._survey.heading import Course
+from hsiscale._survey.impulses import impulse_ranges, without_gross_outliers
+from hsiscale._survey.periodic import find_interference
+from hsiscale._survey.robust import robust_variance, signal_range, thinned
+from hsiscale._survey.sample import Sample
+from hsiscale._survey.spectral import FEW_BANDS, Moments
+from hsiscale._survey.stripes import continuous_patterns
+from hsiscale._survey.tables import Search, Tables
+
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 6  # the second finds the streaks, and the third is the first without them
+_SETTLED, _ROUGH = 0.015, 0.1  # the mean relative change of the noise in a round
+_FIRST_RANK = 10  # gains and streaks make faint components too; the scene's own return once those are gone
+_UNSEEN_OUTLIERS = 0.002  # the rate that is assumed beyond the gross ones at first
+_FAINT = 25  # the mean squared step, in noise units, below which a median step would show the noise alone
+_SMOOTHEST = 0.02  # the same, for an image of pure noise, so that it can be divided by
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: Subspace
+    tables: Tables
+    impulse_rate: Floats  # of the samples in the model's `impulse_ranges`
+    autocorrelation: Floats
+    streaks: Streaks | None
+    interference: Interference | None
+    roughness: Floats
+    clean: Floats  # the sample on the subspace, without the tables' stripes and the outliers
+
+
+def fit_sample(sample: Sample, search: Search) -> Fit:
+    model, impulse_rate = _first_model(sample, search)
+    model, tables, course = _alternate(sample, search, model)
+
+    projection = tables.project(model)
+    parts = components(projection, model)
+    residual, images = parts.residual(), parts.images
+    correlation = noise.autocorrelation(residual, sample)
+    streaks = interference = None
+    if course:
+        course = heading.follow(residual, sample, course.heading, search.heading is not None)
+        streaks = heading.streak_model(parts, course, model.spectra, model.noise)
+        for window in sample.windows:
+            images[:, *window] -= streak_images(parts.window(window), streaks)
+    if search.columns is not False and (interference := find_interference(images, sample, model.spectra, model.noise)):
+        for window in sample.windows:
+            images[:, *window] -= interference_images(images[:, *window], sample.live[window], interference)
+    excess = None if model.taps is None else component_noise(parts, residual)
+    model = replace(model, unevenness=noise.unevenness(parts, residual), component_noise=excess)
+
+    clean = projection.fit
+    clean *= model.noise.astype(np.float32)[:, None, None]
+    clean += model.mean.astype(np.float32)[:, None, None]
+    clean[:, ~sample.live] = np.nan
+    roughness = _roughness(images, sample.live, noise.step_variance(correlation) * (1 if excess is None else excess))
+    return Fit(model, tables, impulse_rate, correlation, streaks, interference, roughness, clean)
+
+
+def _alternate(sample: Sample, search: Search, model: Subspace) -> tuple[Subspace, Tables, Course | None]:
+    tables, course, redundancy = Tables.none(sample), None, 1.0
+    for number in range(1, _MOST_ROUNDS + 1):
+        tables = tables.refined(model, search)
+        projection = tables.project(model)
+        if number == 2:  # before that, the residual still holds much of the scene
+            course, redundancy = _between_pixels(projection, model, sample, search)
+            search = search if tables.banded else replace(search, rows=False)
+        earlier, model = model, _refitted(model, projection, course, redundancy)
+        del projection
+        change = np.mean(np.abs(np.log(model.noise / earlier.noise)))
+        if number >= _FEWEST_ROUNDS and change < _SETTLED:
+            break
+        if number == 1 or change > _ROUGH:  # such a model must not condemn a line for good
+            tables = tables.unmasked()
+    return model, tables.refined(model, search), course
+
+
+def _between_pixels(
+    projection: Projection, model: Subspace, sample: Sample, search: Search
+) -> tuple[Course | None, float]:
+    """The streaks, if there are any, and how many pixels make one independent sample of the noise."""
+    residual = components(replace(projection, values=projection.values.copy()), model).residual()
+    correlation, angle = noise.autocorrelation(residual, sample), search.heading
+    if angle is None and search.automatic:
+        angle = heading.find_heading(correlation, len(residual) * int(sample.live.sum()))
+    course = None if angle is None else heading.follow(residual, sample, angle, search.heading is not None)
+    return course, noise.redundancy(correlation)
+
+
+def _refitted(model: Subspace, projection: Projection, course: Course | None, redundancy: float) -> Subspace:
+    measured, live = noise.with_measured_noise(model, projection), projection.live
+    filled, count = fill(projection, model, spectral.REACH), live.sum()
+    unseen = (projection.outlier.sum((1, 2)) / MISSING - (~live).sum()) / count
+    if model.taps is not None:  # the neighbouring bands gave a filled sample some of its noise back
+        unseen /= (as_matrix(model.taps) ** 2).sum(0)
+    shift = (filled.sum((1, 2), dtype=np.float64) / count).astype(np.float32)
+    np.subtract(filled, shift[:, None, None], out=filled, where=live)
+    moments = total = Moments.of(filled, live, unseen)
+    if course:  # streaks are too few lines to average out, so their chance patterns would pass for spectra
+        moments = Moments.of(course.without_lines(filled, live), live, unseen)
+        without, within = (spectral.variance_outside(model.basis, part.plain) for part in (moments, total))
+        moments = moments.whitened(np.full(len(filled), np.sqrt(np.median(without / within))))
+
+    deviation, taps = shared_noise(moments) or (measured.noise / model.noise, None)
+    span = spectral.signal_span(moments.whitened(deviation, taps), redundancy)
+    covariance = total.whitened(deviation, taps).plain
+    if course:  # strong streaks have to be in the subspace to be removed, or they would be kept as rare signals
+        span = spectral.with_strong_components(span, covariance)
+    basis, eigenvalues = spectral.principal_axes(span, covariance, taps)
+    return replace(
+        measured,
+        mean=model.mean + shift * model.noise,
+        noise=model.noise * deviation,
+        photon=measured.photon * (model.noise * deviation / measured.noise) ** 2,
+        basis=basis,
+        eigenvalues=eigenvalues,
+        taps=taps,
+    )
+
+
+def _first_model(sample: Sample, search: Search) -> tuple[Subspace, Floats]:
+    """From the sample without its gross outliers and its lines' means. Also the share of each band that is in piles."""
+    image, live, ranges = sample.image, sample.live, impulse_ranges(sample.image)
+    bands, count = len(image), int(live.sum())
+    piled = np.zeros(bands)
+    if np.isfinite(ranges).any():
+        image = image.copy()
+        for band, slot in np.argwhere(np.isfinite(ranges[:, :, 0])):
+            hit = (ranges[band, slot, 0] <= image[band]) & (image[band] <= ranges[band, slot, 1])
+            image[band, hit] = np.nan
+            piled[band] += hit.sum() / sample.column_counts[band].sum()
+    filled = without_gross_outliers(image)
+    given, kept = thinned(image), thinned(filled, like=image)
+    outlier_rate = (np.isfinite(given) & (given != kept)).mean(1) + _UNSEEN_OUTLIERS
+    mean = filled.mean((1, 2), where=live, dtype=np.float64)
+    filled -= mean.astype(np.float32)[:, None, None]
+    filled *= live
+    profiles = _take_line_means(filled, sample, search)
+
+    texture = _finest_detail(filled, live) if bands < FEW_BANDS else filled.reshape(bands, -1)
+    deviation = noise.regression_noise(spectral.covariance(texture, count), count)
+    extent = np.maximum(np.ptp(signal_range(kept), axis=0), deviation)
+    deviation = noise.plausible(deviation, mean, extent)
+    filled /= deviation.astype(np.float32)[:, None, None]
+    moments = Moments.of(filled, live, np.zeros(bands))
+    span, covariance = spectral.signal_span(moments)[:, : _FIRST_RANK if bands >= FEW_BANDS else None], moments.plain
+    for means, lengths in profiles:  # a road or an edge along the lines went with their means
+        means = means / deviation[:, None]
+        if (patterns := continuous_patterns(means, np.broadcast_to(1 / lengths, means.shape), span)).size:
+            shapes = patterns.T @ means
+            ground = means @ np.linalg.pinv(shapes, 1e-6) @ shapes  # the same lines, with their whole spectra
+            span, covariance = np.hstack([span, patterns]), covariance + ground @ ground.T / len(lengths)
+    basis, eigenvalues = spectral.principal_axes(span, covariance)
+    return Subspace(mean, deviation, np.zeros(bands), basis, eigenvalues, extent, outlier_rate, ranges), piled
+
+
+def _take_line_means(cube: Floats, sample: Sample, search: Search) -> list[tuple[Floats, Floats]]:
+    """In place, since stripes would pass for spectra. Gives the means (band, line) and the lengths of the lines."""
+    by_swath = cube.reshape(len(cube), len(sample.live), sample.swaths, -1)
+    live, profiles = sample.live.reshape(1, *by_swath.shape[1:]), []
+    for wanted, axis in ((search.columns, 1), (search.rows, 3)):
+        lengths = live.sum(axis, keepdims=True, dtype=np.float32)
+        if wanted is not False and (long := lengths >= SHORTEST_LINE).any():
+            means = by_swath.sum(axis, keepdims=True) / np.maximum(lengths, 1) * long
+            np.subtract(by_swath, means, out=by_swath, where=live)
+            profiles.append((means[:, long[0]], lengths[long]))
+    return profiles
+
+
+def _finest_detail(cube: Floats, live: Mask) -> Floats:
+    """Differences that hold a pixel's noise and little of the scene, for when too few bands predict each other."""
+    detail, valid = cube, live
+    for axis in (1, 2):
+        if cube.shape[axis] > 1:
+            detail = np.diff(detail, axis=axis) / np.sqrt(2)
+            valid = np.delete(valid, 0, axis - 1) & np.delete(valid, -1, axis - 1)
+    return detail[:, valid] * np.sqrt(live.sum() / valid.sum()) if valid.any() else cube[:, live]
+
+
+def _roughness(images: Floats, live: Mask, of_noise: Floats | float) -> Floats:
+    """The typical step between pixels in each image, without the noise's. One bright edge does not set it."""
+    down = np.diff(images, axis=1)[:, live[1:] & live[:-1]]
+    across = np.diff(images, axis=2)[:, live[:, 1:] & live[:, :-1]]
+    steps = np.concatenate([down, across], 1)
+    if not steps.size:  # no pixel has a neighbour, so each is on its own
+        steps = np.sqrt(2) * images[:, live]
+    mean_square = np.clip((steps**2).mean(1) - of_noise, _SMOOTHEST, _FAINT)
+    return np.sqrt(np.maximum(robust_variance(steps) - of_noise, mean_square), dtype=np.float64)

@@ -1,0 +1,136 @@
+"""The Gaussian noise: its deviation in each band, its growth with the signal, and what pixels share of it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import median_filter
+
+from hsiscale._arrays import Floats, Integers
+from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.parallel import each
+from hsiscale._numerics.subspace import Components, Projection, Subspace, pixel_noise
+from hsiscale._numerics.weighted_fit import MISSING
+from hsiscale._survey.sample import Sample
+from hsiscale._survey.spectral import REACH
+
+LONGEST_LAG = 24  # pixels: half a window of the sample
+CLIP = 4  # deviations of a residual, so that a rare target cannot pass for noise or stripes
+_FINEST_NOISE = 3e-5  # of a band's range: float32 resolves no less
+_QUIETEST = 0.1  # of the neighbouring bands' noise; rounding alone leaves an interpolated band about that much
+_EVEN = 0.15  # in the log of the variance; allowing for less gains under 0.02 dB
+_BANDS_AT_A_TIME = 32  # in a Fourier transform, which bounds its memory
+
+
+def regression_noise(covariance: Floats, count: int) -> Floats:
+    """The deviation of what the other bands do not predict of each (Roger and Arnold, 1996): 1 / sqrt(diag(C^-1)).
+
+    With few pixels a band is regressed on its neighbours only.
+    """
+    bands = len(covariance)
+    variance = np.empty(bands)
+    for group in np.array_split(np.arange(bands), min(-(-4 * bands // max(count, 1)), bands)):
+        block = covariance[np.ix_(group, group)]
+        scale = np.sqrt(np.maximum(np.diag(block), 1e-100))
+        inverse = np.linalg.inv(block / np.outer(scale, scale) + 1e-10 * np.eye(len(group)))
+        variance[group] = count / max(count - len(group), 1) * scale**2 / np.diag(inverse)
+    return np.sqrt(variance)
+
+
+def plausible(noise: Floats, mean: Floats, span: Floats) -> Floats:
+    """A band that repeats or interpolates others seems free of noise. Hold it near its neighbours' level."""
+    absolute, relative = (median_filter(level, 9, mode="mirror") for level in (noise, noise / span))
+    finest = _FINEST_NOISE * np.maximum(span, np.abs(mean) / 10)
+    return np.maximum(noise, np.maximum(_QUIETEST * np.minimum(absolute, relative * span), finest))
+
+
+def with_measured_noise(model: Subspace, projection: Projection) -> Subspace:
+    """The model with the noise, its dependence on signal and the outlier rates that the residuals show.
+
+    The variance is the mean squared residual over its degrees of freedom. Its slope is the regression of the squared
+    residual on the signal, which fades to zero below three standard errors.
+    """
+    sums = _residual_sums(projection.values, projection.fit, projection.outlier)
+    present, inliers = np.maximum(sums[0], 1), np.maximum(sums[1], 1e-9)
+    signal, signal_square, energy, energy_by_signal = sums[2:] / inliers
+    # The basis was fitted to these same pixels.
+    freedom = (1 - model.leverage) * np.maximum(1 - (model.basis.shape[1] + 1) / inliers, 0.25)
+    spread = np.maximum(signal_square - signal**2, 1e-9)
+    slope = (energy_by_signal - energy * signal) / spread
+    error = 2 * energy**2 / (inliers * spread)
+    slope = np.maximum(slope, 0) * np.maximum(1 - 9 * error / np.maximum(slope**2, 1e-30), 0)
+    noise = plausible(model.noise * np.sqrt(energy / freedom), model.mean, model.span)
+    return replace(
+        model,
+        noise=noise,
+        photon=noise**2 / model.noise * slope / np.maximum(energy, 1e-9),
+        outlier_rate=np.clip(1 - inliers / present, 0, 0.5),
+    )
+
+
+def unevenness(parts: Components, residual: Floats) -> float:
+    """The deviation of the log of a pixel's noise variance, beyond chance and the model; 0 where it is slight.
+
+    A pixel that was interpolated between four samples has a quarter of the variance of one that fell on a sample.
+    """
+    bands, rank = parts.basis.shape
+    if rank > bands / 2:
+        return 0.0
+    measured = pixel_noise(residual, np.zeros_like(residual), rank) / parts.level
+    low, high = np.quantile(np.log(measured[parts.live]), [0.16, 0.84])  # one deviation either way
+    spread = float(np.sqrt(max((high - low) ** 2 / 4 - 3 / (bands - rank), 0)))
+    return spread if spread > _EVEN else 0.0
+
+
+def autocorrelation(residual: Floats, sample: Sample) -> Floats:
+    """Of the noise between pixels in the average band, at lags of up to LONGEST_LAG either way."""
+    lags = np.arange(-LONGEST_LAG, LONGEST_LAG + 1)
+
+    def lagged_products(images: np.ndarray) -> Floats:
+        size = [fft.next_fast_len(side + LONGEST_LAG, True) for side in images.shape[1:]]
+        spectra = fft.rfft2(np.clip(images, -CLIP, CLIP).astype(np.float32, copy=False), size)
+        power = (spectra.real**2 + spectra.imag**2).sum(0, dtype=np.float64)
+        return fft.irfft2(power, size)[np.ix_(lags % size[0], lags % size[1])]
+
+    starts = range(0, len(residual), _BANDS_AT_A_TIME)
+    parts = [residual[first : first + _BANDS_AT_A_TIME, *window] for window in sample.windows for first in starts]
+    products = np.sum(list(each(lagged_products, parts)), 0)
+    pairs = np.sum([lagged_products(sample.live[None, *window] * 1.0) for window in sample.windows], 0)
+    covariance = products / np.maximum(pairs, pairs.max() / 4)  # lags with few pairs fade instead of scattering
+    variance = covariance[LONGEST_LAG, LONGEST_LAG] / len(residual)
+    # With as many components as bands, the residual is rounding.
+    return covariance / (variance * len(residual)) if variance > 1e-3 else np.pad([[1.0]], LONGEST_LAG)
+
+
+def redundancy(correlation: Floats) -> float:
+    """The pixels to one independent sample in a covariance, which is the sum of the squared autocorrelation.
+
+    Stripes last beyond the longest lag, so what lies beside the middle counts twice.
+    """
+    return float(2 * (correlation**2).sum() - 1)
+
+
+def step_variance(correlation: Floats) -> float:
+    """Of the difference between neighbouring pixels' noise."""
+    return float(2 - correlation[LONGEST_LAG + 1, LONGEST_LAG] - correlation[LONGEST_LAG, LONGEST_LAG + 1])
+
+
+@kernel
+def _residual_sums(values: Floats, fit: Floats, outlier: Integers) -> Floats:
+    bands, pixels = len(values), values[0].size
+    sums = np.empty((6, bands))
+    for band in range(bands):
+        w, f, p = values[band].ravel(), fit[band].ravel(), outlier[band].ravel()
+        present = inliers = signal = square = energy = mixed = 0.0
+        for i in range(pixels):
+            weight = 1 - min(p[i], MISSING - 1) / (MISSING - 1)
+            residual = weight * float(min(abs(w[i] - f[i]), REACH)) ** 2
+            present += 1.0 if p[i] != MISSING else 0.0
+            inliers += weight
+            signal += weight * f[i]
+            square += weight * f[i] * f[i]
+            energy += residual
+            mixed += residual * f[i]
+        for index, total in enumerate((present, inliers, signal, square, energy, mixed)):
+            sums[index, band] = total
+    return sums

@@ -1,0 +1,118 @@
+"""Finds periodic interference (`_numerics/interference.py`) as a peak in the periodogram of the coefficient images.
+
+Crop rows and orchards make peaks too. So a peak counts only if it is in most parts of the scene, and if its spectrum
+is one that no ground has: its phase turns from band to band, or it is jagged or narrow, or it is level.
+"""
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import median_filter
+
+from hsiscale._arrays import Floats
+from hsiscale._numerics.interference import Interference, demodulated
+from hsiscale._survey.robust import like_ground
+from hsiscale._survey.sample import Sample
+
+_SIDE = 32  # of the blocks whose periodograms are compared: a small scene still has several
+_BIN = 2 * np.pi / _SIDE  # radians a pixel
+_MOST_BLOCKS = 16
+_EVERYWHERE = 0.25  # the quantile over the blocks that must still show the peak
+_PLAIN = 15.0  # times the power of the frequencies around; scenes without a period reach 10
+_ABOVE_RAY = 50.0  # times the power along the same direction, all of which stripes fill
+_LOWEST = 2.5  # bins, which is also the reach of the taper's main lobe
+_CANDIDATES = 4  # peaks that are looked at: a hum and its first harmonics
+_IN_PHASE = 0.5  # |sum h^2| / sum |h|^2 is 1 for ground, and near 0 for a phase that turns
+_LEVEL = 0.97  # of a spectrum's energy is in one constant over its bands
+_GROUND_BREADTH = 0.25  # a red edge alone has that much
+
+
+def find_interference(images: Floats, sample: Sample, spectra: Floats, noise: Floats) -> Interference | None:
+    """`spectra` (band, component) are those of the images, in units of the `noise`."""
+    blocks = _tapered_blocks(images, sample)
+    if len(blocks) < 2:
+        return None
+    transforms = fft.fft2(blocks)
+    power = np.abs(transforms) ** 2
+    around = median_filter(np.median(power, axis=0), (1, 7, 7), mode="wrap")
+    ratio = (np.quantile(power, _EVERYWHERE, axis=0) / (around + 1e-20)).max(0)
+    grid = np.array(np.meshgrid(*[2 * np.pi * fft.fftfreq(_SIDE)] * 2, indexing="ij"))
+
+    def bins_from(frequency: Floats) -> Floats:
+        both = (grid + sign * frequency[:, None, None] for sign in (1, -1))
+        return np.min([np.hypot(*((offset + np.pi) % (2 * np.pi) - np.pi)) for offset in both], axis=0) / _BIN
+
+    ratio[bins_from(np.zeros(2)) < _LOWEST] = 0
+    waves = []
+    for _ in range(_CANDIDATES):
+        if ratio.max() < _PLAIN:
+            break
+        peak = grid.reshape(2, -1)[:, ratio.argmax()]
+        distance = bins_from(peak)
+        ratio[distance < _LOWEST] = 0
+        ring = transforms[:, :, (distance >= _LOWEST) & (distance < 2 * _LOWEST)].swapaxes(0, 1)
+        frequency, passing, amplitudes = _wave_near(peak, blocks, ring.reshape(len(images), -1))
+        outward = _BIN * frequency / np.linalg.norm(frequency)
+        at, *ray = (
+            np.median(np.abs(_at(blocks, frequency + n * outward) @ passing) ** 2) for n in (0, -3, -2, 2, 3, 4)
+        )
+        if at > _ABOVE_RAY * np.median(ray) and not _of_the_ground(spectra @ amplitudes, noise):
+            waves.append((frequency, passing, _pattern(images, sample, frequency, passing)))
+    return Interference(*map(np.array, zip(*waves, strict=True))) if waves else None
+
+
+def _tapered_blocks(images: Floats, sample: Sample) -> Floats:
+    """(block, component, y, x)."""
+    corners = [
+        (y, x)
+        for rows, columns in sample.windows
+        for y in range(rows.start, rows.stop - _SIDE + 1, _SIDE * 3 // 4)
+        for x in range(columns.start, columns.stop - _SIDE + 1, _SIDE * 3 // 4)
+        if sample.live[y : y + _SIDE, x : x + _SIDE].all()
+    ]
+    chosen = corners[:: len(corners) // (_MOST_BLOCKS + 1) + 1]
+    blocks = np.array([images[:, y : y + _SIDE, x : x + _SIDE] for y, x in chosen]).reshape(
+        -1, len(images), _SIDE, _SIDE
+    )
+    taper = np.hanning(_SIDE + 2)[1:-1].astype(np.float32)
+    return (blocks - blocks.mean((2, 3), keepdims=True)) * taper * taper[:, None]
+
+
+def _at(blocks: Floats, frequency: Floats) -> np.ndarray:
+    """(block, component): the Fourier coefficients at one frequency."""
+    rows, columns = (np.exp(-1j * part * np.arange(_SIDE)).astype(np.complex64) for part in frequency)
+    return blocks @ columns @ rows
+
+
+def _wave_near(peak: Floats, blocks: Floats, ring: np.ndarray) -> tuple[Floats, np.ndarray, np.ndarray]:
+    """Its frequency, its filter and its complex amplitudes. `ring` (component, sample) holds the scene around it."""
+    scene = (ring @ ring.conj().T).real.astype(np.float64) / ring.shape[1]
+    colouring = np.linalg.cholesky(scene + (1e-6 * np.trace(scene) + 1e-9) * np.eye(len(scene)))
+    whitening = np.linalg.inv(colouring)
+
+    def height(frequency: Floats) -> float:
+        return np.log(np.linalg.norm(_at(blocks, frequency) @ whitening.T, axis=1) + 1e-20).sum()
+
+    frequency = peak
+    for step in np.kron(_BIN / 2 ** np.arange(1, 7)[:, None], np.eye(2)):  # halving, down and across in turn
+        frequency = max((frequency, frequency - step, frequency + step), key=height)
+    direction = np.linalg.svd(whitening @ _at(blocks, frequency).T, full_matrices=False)[0][:, 0]
+    return frequency, direction.conj() @ whitening, colouring @ direction
+
+
+def _of_the_ground(spectrum: np.ndarray, noise: Floats) -> bool:
+    square = spectrum @ spectrum
+    real = (spectrum * np.exp(-0.5j * np.angle(square))).real
+    reached = np.abs(real) > 0.25 * np.abs(real).max()
+    # Interference is the same in each band's counts, which the product may have scaled like the noise.
+    level = any(part[reached].sum() ** 2 > _LEVEL * reached.sum() * part @ part for part in (real, real * noise))
+    in_phase = abs(square) > _IN_PHASE * np.vdot(spectrum, spectrum).real
+    return bool(in_phase and like_ground(real[:, None], _GROUND_BREADTH)[0] and not level)
+
+
+def _pattern(images: Floats, sample: Sample, frequency: Floats, passing: np.ndarray) -> Floats:
+    """The regression of the images on the wave, which also makes up for what the demodulation loses."""
+    wave = np.zeros((2, *sample.live.shape), np.float32)
+    for window in sample.windows:
+        wave[:, *window] = demodulated(images[:, *window], sample.live[window], frequency, passing)
+    # At the Nyquist frequency one of the two parts is zero.
+    return np.linalg.lstsq(wave[:, sample.live].T, images[:, sample.live].T, rcond=1e-2)[0].T

@@ -1,0 +1,59 @@
+"""Medians and quantiles of tables with gaps, and two measures of a spectrum's shape."""
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.parallel import in_parts
+
+MAD = 1.4826  # a normal's deviation, in median absolute deviations
+NEIGHBOURS = 15  # lines of a running median, which then drops runs of up to 7
+_LOOKED_AT = 4000  # pixels: enough to show half a percent of them
+
+
+def robust_variance(centred: Floats, axis: int = -1) -> Floats:
+    return np.median(np.square(centred), axis) * MAD**2
+
+
+def median_where(values: Floats, known: Mask, axis: int, otherwise: float) -> Floats:
+    """Keeps the axis, with a length of 1."""
+    ordered = np.sort(np.where(known, values, np.inf), axis)
+    middle = np.take_along_axis(ordered, known.sum(axis, keepdims=True) // 2, axis)
+    return np.where(np.isfinite(middle), middle, otherwise)
+
+
+def running_median(table: Floats) -> Floats:
+    """Along the lines of a table (band, line). It keeps ramps and edges."""
+    padded = np.pad(table.astype(np.float32), ((0, 0), (NEIGHBOURS // 2, NEIGHBOURS // 2)), "reflect")
+    return np.sort(np.lib.stride_tricks.sliding_window_view(padded, NEIGHBOURS, 1))[:, :, NEIGHBOURS // 2]
+
+
+def thinned(cube: Floats, like: Floats | None = None) -> Floats:
+    """(band, pixel): a bounded, seeded choice of the pixels that have data, here or in `like`."""
+    live = np.flatnonzero(np.isfinite((cube if like is None else like)[:: max(len(cube) // 8, 1)]).any(0))
+    if len(live) > _LOOKED_AT:
+        live = np.sort(np.random.default_rng(0).choice(live, _LOOKED_AT, replace=False))
+    return cube.reshape(len(cube), -1).take(live, 1)
+
+
+def quantiles(pixels: Floats, levels: list[float]) -> Floats:
+    """(level, band), ignoring NaN. Zero for a band without values."""
+    ordered, count = pixels.copy(), np.isfinite(pixels).sum(1)
+    in_parts(lambda bands: ordered[bands].sort(1), len(ordered))
+    places = np.rint(np.outer(np.maximum(count - 1, 0), levels)).astype(int)
+    return np.nan_to_num(np.take_along_axis(ordered, places, 1).T.astype(np.float64))
+
+
+def signal_range(pixels: Floats) -> Floats:
+    """(2, band): the ends of each band's values, but for a few outliers."""
+    return quantiles(pixels, [0.0005, 0.9995])
+
+
+def like_ground(spectra: Floats, breadth: float) -> Mask:
+    """Whether each column is continuous from band to band, and spread over the spectrum, as ground cover is.
+
+    The breadth (mean |s|)^2 / mean s^2 is 1 for a level spectrum, 0.64 for a random one and the share of its bands for
+    one that is confined to a few.
+    """
+    energy = (spectra**2).sum(0)
+    continuous = (spectra[1:] * spectra[:-1]).sum(0) > 0.4 * energy
+    return continuous & (np.abs(spectra).sum(0) ** 2 > breadth * len(spectra) * energy)

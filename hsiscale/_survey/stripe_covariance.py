@@ -1,0 +1,101 @@
+"""Learns the two covariances of `line_steps`: that of the stripes within the subspace, and that of the scene's steps.
+
+Stripes that differ from band to band are measured outside the subspace, and their covariance is given. Those that many
+bands share are found here. A stripe lasts along its line while the scene does not, so with a and b the mean steps of
+two stretches of the same lines, E[a b'] = 2 S. The directions in which a and b agree best are their canonical
+correlations (Hotelling, 1936).
+
+Roads and crop rows last too. So a direction counts only if it is on many lines, each on its own and without a period,
+or else if its spectrum is not that of ground.
+"""
+
+import numpy as np
+from scipy.linalg import eigh
+
+from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.line_steps import LEADING, Lines, StepFilter
+from hsiscale._survey.robust import like_ground, robust_variance
+
+_FEWEST_STEPS = 24  # of fewer, chance alone gives any correlation
+_ROAD = 8.0  # times the median squared step of the leading components: beyond it a step is the ground's
+_CHANCE = 1.5  # times sqrt(components / steps), which real scenes without stripes reach in Fisher's z
+_LEAST_CORRELATION = 0.7  # streets and field edges along the lines reach 0.6
+_MOST_LINES, _NORMAL_QUANTILE = 0.7, 1.036  # a quantile of |step| that a few roads do not move, and a normal's
+_DENSE = 0.4  # of the lasting variance must show at that quantile
+# The variance of three steps together, over three times that of one: 1/3 for stripes, 1 for a random walk, and more
+# for smooth ground.
+_STRIPE_RATIO, _WALK_RATIO = 0.6, 1.1
+_PERIODS, _PERIODIC = range(4, 17), 0.55  # lags in lines, and an autocorrelation that chance does not give
+_GROUND_BREADTH = 0.5  # the stripes of one spectrometer in four reach 0.4
+
+
+def step_filter(
+    steps: Floats, weights: Floats, lines: Lines, stretch: int, independent: Floats, spectra: Floats, striped: bool
+) -> tuple[StepFilter, Floats]:
+    """Also the variance of the shared stripes in each mode.
+
+    A stretch is so many segments of the table. `spectra` (band, component) are those of the components, and `striped`
+    says whether these lines are known to have stripes.
+    """
+    rank, valid = len(steps), weights > 0
+    departures = lines.departures(steps, weights)
+    departures *= np.sqrt(weights)
+    pixels = departures.reshape(rank, -1).astype(np.float64)
+    scene = _regularised(pixels @ pixels.T / max(valid.sum(), 1))
+
+    starts = np.arange(0, lines.shape[0], stretch)
+    counts = np.add.reduceat(lines.counts(weights), starts, 0)
+    means = np.add.reduceat(lines.sums(steps, weights), starts, 1) / np.maximum(counts, 1e-6)
+    paired = np.minimum(counts[:-1], counts[1:]).ravel()
+    typical = float(np.median(paired[paired > 0])) if paired.any() else 1.0
+    used = paired > typical / 3
+    first, second = (part.reshape(rank, -1)[:, used].astype(np.float64) for part in (means[:, :-1], means[:, 1:]))
+    shared: Floats = np.zeros((rank, rank))
+    if used.sum() >= _FEWEST_STEPS:
+        shared = _shared_stripes(first, second, scene / typical, independent, spectra, striped)
+
+    stripe, modes = eigh(independent + shared, scene)
+    stripe, level = np.maximum(stripe, 0), np.ones(rank)
+    if used.any():
+        # The scene's steps are not independent along a line, so their mean is less sure than the weights say. The sum
+        # of the two stretches also shows what lasts: 4 variances of the stripes, and half as much again for chance.
+        a, b = modes.T @ first, modes.T @ second
+        error = np.maximum(robust_variance(a - b) / 2, robust_variance(a + b) / 2 - 6 * stripe)
+        level = np.maximum(typical * error, 0.5)
+    of_shared = np.einsum("km,km->m", modes, shared @ modes)
+    return StepFilter(modes.T, scene @ modes, stripe, level, of_shared > stripe / 2), of_shared
+
+
+def _shared_stripes(
+    first: Floats, second: Floats, error: Floats, independent: Floats, spectra: Floats, striped: bool
+) -> Floats:
+    rank, count = first.shape
+    size = ((first + second)[:LEADING] ** 2).sum(0)
+    weights = 1 / np.maximum(size / (_ROAD * np.median(size) + np.trace(error[:LEADING, :LEADING])), 1) ** 2
+    a, b = first * weights, second * weights
+    total = _regularised((a @ a.T + b @ b.T) / (2 * count) + error / 2 + 2 * independent)
+    correlations, filters = eigh((a @ b.T + b @ a.T) / (2 * count) - 2 * independent, total)
+    patterns, a, b = total @ filters, filters.T @ first, filters.T @ second
+
+    lasting = correlations > max(np.tanh(_CHANCE * (np.sqrt(rank) + 2) / np.sqrt(count)), _LEAST_CORRELATION)
+    alike, apart = (np.quantile(np.abs(a + sign * b), _MOST_LINES, axis=1) / _NORMAL_QUANTILE for sign in (1, -1))
+    dense = (alike**2 - apart**2) / 4 > _DENSE * correlations
+    ratio, periodic = _across_the_lines((a + b) * weights)
+    foreign = striped & ~like_ground(spectra @ patterns, _GROUND_BREADTH)
+    found = lasting & ~periodic & ((dense & (ratio < _STRIPE_RATIO)) | (foreign & (ratio < _WALK_RATIO)))
+    return patterns[:, found] * correlations[found] @ patterns[:, found].T / 2
+
+
+def _across_the_lines(steps: Floats) -> tuple[Floats, Mask]:
+    """The variance ratio over three steps (Lo and MacKinlay, 1988), and whether the steps repeat."""
+
+    def correlation(lag: int) -> Floats:
+        return (steps[:, lag:] * steps[:, :-lag]).sum(1) / ((steps**2).sum(1) + 1e-12)
+
+    periodic = np.abs([correlation(lag) for lag in _PERIODS]).max(0) > _PERIODIC
+    return 1 + (4 * correlation(1) + 2 * correlation(2)) / 3, periodic
+
+
+def _regularised(covariance: Floats) -> Floats:
+    """Positive definite also for a scene without noise."""
+    return covariance + np.eye(len(covariance)) * (1e-3 + 1e-9 * np.trace(covariance))

@@ -1,0 +1,65 @@
+"""The stripes of a sample along its columns and along its rows, fitted together."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+from hsiscale._numerics.subspace import Projection, Subspace, project
+from hsiscale._survey import stripes
+from hsiscale._survey.sample import Sample
+from hsiscale._survey.stripes import Stripes
+
+
+@dataclass(frozen=True)
+class Search:
+    """Which stripes are corrected. None stands for "where there is evidence"."""
+
+    columns: bool | None = None
+    rows: bool | None = None
+    heading: float | None = None  # of streaks, if the user knows it
+
+    @property
+    def automatic(self) -> bool:
+        return self.columns is None
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    sample: Sample
+    columns: Stripes
+    rows: Stripes  # of each swath in turn
+
+    @classmethod
+    def none(cls, sample: Sample) -> Self:
+        bands, height, _ = sample.image.shape
+        return cls(sample, Stripes.none(sample.dead), Stripes.none(np.zeros((bands, sample.swaths * height), bool)))
+
+    @property
+    def banded(self) -> bool:
+        """Whether anything is wrong with the rows."""
+        return self.rows.found or bool(self.rows.dead.any())
+
+    def project(self, model: Subspace) -> Projection:
+        image, columns = self.sample.image, self.columns
+        if self.banded:
+            jumps = self.sample.along_rows(np.where(self.rows.dead, np.nan, self.rows.offset).astype(np.float32))
+            image = (image.reshape(*jumps.shape[:3], -1) - jumps).reshape(image.shape)
+        gain, offset = columns.gain * columns.slit, np.where(columns.dead, np.nan, columns.offset)
+        return project(image, model, gain[:, None], offset[:, None])
+
+    def refined(self, model: Subspace, search: Search, elements: bool = True) -> Self:
+        """One round. `elements` says whether the columns are the detector's."""
+        sample, projection = self.sample, self.project(model)
+        columns = stripes.refined(self.columns, projection, model, sample.column_counts, elements, search.columns)
+        if search.rows is False:
+            return replace(self, columns=columns)
+        turned = Projection(*(sample.rows_as_columns(getattr(projection, part.name)) for part in fields(projection)))
+        rows = stripes.refined(self.rows, turned, model, sample.row_counts, False, search.rows)
+        return replace(self, columns=columns, rows=rows)
+
+    def unmasked(self) -> Self:
+        """With every line that the fits have masked open to judgement again."""
+        fresh = self.none(self.sample)
+        columns, rows = replace(self.columns, dead=fresh.columns.dead), replace(self.rows, dead=fresh.rows.dead)
+        return replace(self, columns=columns, rows=rows)
