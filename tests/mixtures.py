@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, map_coordinates
 
 import hsiscale
 
@@ -54,3 +54,23 @@ def rms(error):
 def share_kept(change, spectrum):
     """Of a spectrum that was added to some pixels; `change` is (band, pixel)."""
     return float((spectrum @ change).mean() / (spectrum @ spectrum))
+
+
+def shared_by_bands(clean, width=0.8, seed=1):
+    """Under noise of deviation SIGMA that was resampled along the spectrum, with a little rounding on top."""
+    random = np.random.default_rng(seed)
+    noise = gaussian_filter(random.standard_normal(clean.shape), (width, 0, 0))
+    noise = 0.99 * noise / noise.std() + 0.14 * random.standard_normal(clean.shape)
+    return (clean + SIGMA * noise).astype("f4")
+
+
+def on_a_map(clean, heading, order=1, roll=0.0, seed=1):
+    """Under the noise and the offsets of a sensor that flew along `heading`, resampled to the grid of `clean`."""
+    bands, rows, columns = clean.shape
+    random, (y, x), angle = np.random.default_rng(seed), np.indices((rows, columns)), np.radians(heading)
+    line = y * np.cos(angle) - x * np.sin(angle)
+    element = x * np.cos(angle) + y * np.sin(angle) + roll * np.sin(line / 11)
+    places = [axis - axis.min() + 1 for axis in (line, element)]
+    size = [int(axis.max()) + 3 for axis in places]
+    errors = SIGMA * (random.standard_normal((bands, *size)) + 0.8 * random.standard_normal((bands, 1, size[1])))
+    return (clean + [map_coordinates(image, places, order=order) for image in errors]).astype("f4")

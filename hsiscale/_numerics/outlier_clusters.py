@@ -2,6 +2,9 @@
 
 Among a sample's neighbours the number of impulses is binomial. An outlier is kept as signal if more of them are
 outliers than that distribution allows.
+
+In a resampled scene one impulse covers 2 x 2 pixels, and a failed element a line two pixels wide. There the neighbours
+in space count only within a full block of 3 x 3 outliers.
 """
 
 import numpy as np
@@ -17,7 +20,7 @@ _CHANCE = 5e-6  # that a sample is an impulse and has so many such neighbours by
 _SUSPECT = 32  # a probability of an eighth, so that the faint rim of a patch counts too
 
 
-def keep_clustered_outliers(values: Floats, fit: Floats, outlier: Integers, rate: Floats) -> None:
+def keep_clustered_outliers(values: Floats, fit: Floats, outlier: Integers, rate: Floats, resampled: bool) -> None:
     """Clears their probability in place. Arrays are (band, y, x)."""
     everywhere = np.full(len(rate), rate.mean())
     needed = np.array([_needed(rate, _NEIGHBOURS, np.maximum(rate, everywhere)), _needed(rate, 2 * _REACH, everywhere)])
@@ -25,10 +28,10 @@ def keep_clustered_outliers(values: Floats, fit: Floats, outlier: Integers, rate
     if len(places):
         _suspects(outlier.ravel(), places)
         band, y, x = np.unravel_index(places, outlier.shape)
-        side = np.zeros(np.add(outlier.shape, (2 * _REACH, 2, 2)), np.int8)
+        side = np.zeros(np.add(outlier.shape, (2 * _REACH, 4, 4)), np.int8)
         sign = np.sign(values.ravel()[places] - fit.ravel()[places]).astype(np.int8)
-        side[band + _REACH, y + 1, x + 1] = sign
-        outlier.ravel()[places[_clustered(side, band + _REACH, y + 1, x + 1, needed)]] = 0
+        side[band + _REACH, y + 2, x + 2] = sign
+        outlier.ravel()[places[_clustered(side, band + _REACH, y + 2, x + 2, needed, resampled)]] = 0
 
 
 def _needed(rate: Floats, neighbours: int, their_rate: Floats) -> Integers:
@@ -55,20 +58,31 @@ def _suspects(outlier: Integers, places: Integers) -> int:
 
 
 @kernel
-def _clustered(side: Integers, bands: Integers, ys: Integers, xs: Integers, needed: Integers) -> np.ndarray:
+def _clustered(
+    side: Integers, bands: Integers, ys: Integers, xs: Integers, needed: Integers, resampled: bool
+) -> np.ndarray:
     kept = np.zeros(len(bands), np.bool_)
     for i in range(len(bands)):
         band, y, x = bands[i], ys[i], xs[i]
-        own, around = side[band, y, x], -1
-        for dy in range(-1, 2):
-            for dx in range(-1, 2):
-                around += side[band, y + dy, x + dx] == own
+        own, in_a_block = side[band, y, x], False
+        around = _alike(side[band], y, x, own) - 1
+        for place in range(9 if resampled and around >= 3 else 0):
+            in_a_block |= _alike(side[band], y + place // 3 - 1, x + place % 3 - 1, own) == 9
         down = int(side[band, y - 1, x] == own) + int(side[band, y + 1, x] == own)
         across = int(side[band, y, x - 1] == own) + int(side[band, y, x + 1] == own)
         spectral = -1
         for other in range(band - _REACH, band + _REACH + 1):
             spectral += side[other, y, x] != 0
-        along_a_line = around == max(down, across)  # as a failing element leaves them
+        of_one_flaw = not in_a_block if resampled else around == max(down, across)  # a failing element leaves a line
         in_all, in_spectrum = needed[0, band - _REACH], needed[1, band - _REACH]
-        kept[i] = spectral >= in_spectrum or spectral + (0 if along_a_line else around) >= in_all
+        kept[i] = spectral >= in_spectrum or spectral + (0 if of_one_flaw else around) >= in_all
     return kept
+
+
+@kernel
+def _alike(side: Integers, y: int, x: int, own: int) -> int:
+    count = 0
+    for dy in range(-1, 2):
+        for dx in range(-1, 2):
+            count += side[y + dy, x + dx] == own
+    return count

@@ -39,6 +39,7 @@ class Subspace:
     taps: Floats | None = None  # the filter that whitens noise which bands share; see `autoregression`
     unevenness: float = 0.0  # the deviation of the log of a pixel's noise variance, beyond what its signal explains
     component_noise: Floats | None = None  # with taps: a factor on the noise variance of each whitened component
+    resampled: bool = False  # whether one sample of the sensor may have gone into several pixels
 
     @property
     def leverage(self) -> Floats:
@@ -139,7 +140,7 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Proj
     fitted = (w, fit, outliers, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
     in_parts(lambda part: weighted_fit.around_outliers(pixels[part], *fitted), len(pixels))
     images = (-1, rows, columns)
-    keep_clustered_outliers(values, fit.reshape(images), outlier, rate)
+    keep_clustered_outliers(values, fit.reshape(images), outlier, rate, model.resampled)
     return Projection(values, fit.reshape(images), outlier, coefficients.reshape(images), lost.reshape(images))
 
 

@@ -20,7 +20,7 @@ from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
 from hsiscale._survey.robust import MAD, median_where, running_median
 
 SHORTEST_LINE = 8  # pixels; of fewer, a stripe cannot be told from the scene
-_MEDIAN_OF = 15  # rows: enough to start within the reach of the weights
+_MEDIAN_OF = 32  # rows or more, of which impulses hardly ever take half
 _HALF_WEIGHT = np.float32(9)  # the squared residual at which a sample's weight has fallen to a half
 _ROUNDS = 3  # enough for a dead element, whose slope is -1
 _CLIP = np.float32(9)  # the most that one squared residual adds to an element's variance, so that impulses add little

@@ -60,7 +60,9 @@ def fit_sample(sample: Sample, search: Search) -> Fit:
         streaks = heading.streak_model(parts, course, model.spectra, model.noise)
         for window in sample.windows:
             images[:, *window] -= streak_images(parts.window(window), streaks)
-    if search.columns is not False and (interference := find_interference(images, sample, model.spectra, model.noise)):
+    if search.columns is not False:
+        interference = find_interference(images, sample, model.spectra, model.noise, course.heading if course else 0)
+    if interference:
         for window in sample.windows:
             images[:, *window] -= interference_images(images[:, *window], sample.live[window], interference)
     excess = None if model.taps is None else component_noise(parts, residual)
@@ -80,7 +82,10 @@ def _alternate(sample: Sample, search: Search, model: Subspace) -> tuple[Subspac
         tables = tables.refined(model, search)
         projection = tables.project(model)
         if number == 2:  # before that, the residual still holds much of the scene
-            course, redundancy = _between_pixels(projection, model, sample, search)
+            course, correlation = _between_pixels(projection, model, tables, search)
+            oblique = course is not None and bool(course.wander or course.heading % 90)
+            model = replace(model, resampled=oblique or noise.is_resampled(correlation))
+            redundancy = noise.redundancy(correlation)
             search = search if tables.banded else replace(search, rows=False)
         earlier, model = model, _refitted(model, projection, course, redundancy)
         del projection
@@ -93,15 +98,16 @@ def _alternate(sample: Sample, search: Search, model: Subspace) -> tuple[Subspac
 
 
 def _between_pixels(
-    projection: Projection, model: Subspace, sample: Sample, search: Search
-) -> tuple[Course | None, float]:
-    """The streaks, if there are any, and how many pixels make one independent sample of the noise."""
+    projection: Projection, model: Subspace, tables: Tables, search: Search
+) -> tuple[Course | None, Floats]:
+    """The streaks, if there are any, and the noise's autocorrelation."""
+    sample = tables.sample
     residual = components(replace(projection, values=projection.values.copy()), model).residual()
     correlation, angle = noise.autocorrelation(residual, sample), search.heading
     if angle is None and search.automatic:
         angle = heading.find_heading(correlation, len(residual) * int(sample.live.sum()))
-    course = None if angle is None else heading.follow(residual, sample, angle, search.heading is not None)
-    return course, noise.redundancy(correlation)
+        angle = None if angle is None else heading.on_tabled_axis(angle, tables.columns.found, tables.rows.found)
+    return None if angle is None else heading.follow(residual, sample, angle, search.heading is not None), correlation
 
 
 def _refitted(model: Subspace, projection: Projection, course: Course | None, redundancy: float) -> Subspace:

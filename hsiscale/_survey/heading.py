@@ -23,7 +23,7 @@ _NEAREST_LAG = 3  # pixels: beyond what cubic interpolation shares
 _ASIDE = 3  # pixels to either side of a ray, where only the scene's faint remains correlate
 _FAINTEST = 0.015  # stripe variance as a share of the noise's; real scenes without stripes reach 0.01
 _CERTAIN = 6.0  # standard errors
-_NEAR_AXIS = 6  # degrees. Tables take the lines' means, which pushes the best ray so far off their axis.
+_NEAR_AXIS = 6  # degrees: a pixel aside at the distance where a table has taken half of the correlation
 _MOST_GUIDES = 96  # bands: they track a line to a twentieth of a pixel
 _RELIABLE = 0.7  # the share of the tracked swings that two halves of the bands must agree on
 _BETTER = 1.2  # times the variance along straight lines, for tracking to be worth its time
@@ -43,6 +43,13 @@ def find_heading(autocorrelation: Floats, samples: int) -> float | None:
 
     ridge = along(0) - (along(_ASIDE) + along(-_ASIDE)) / 2
     return float(_HEADINGS[ridge.argmax()]) if ridge.max() > max(_FAINTEST, _CERTAIN / np.sqrt(samples)) else None
+
+
+def on_tabled_axis(heading: float, columns: bool, rows: bool) -> float:
+    """Streaks near the lines of a table are what it left. It took their means, which pushes the best ray aside."""
+    if columns and abs(heading) < _NEAR_AXIS:
+        return 0.0
+    return 90.0 if rows and abs(heading) > 90 - _NEAR_AXIS else heading
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +90,9 @@ def follow(residual: Floats, sample: Sample, heading: float, given: bool) -> Cou
             field[window] = swings(residual[bands, *window], slope_of(heading))
         return field
 
-    straight, axis = course(heading), 90.0 * steep
-    if not given and 0 < min(abs(heading), 90 - abs(heading)) < _NEAR_AXIS:
-        straight = max(course(axis), straight, key=lambda option: option.variance.mean())
-    guides, heading = straight.guides, straight.heading
-    if not given:  # the best ray of lines that wander lies toward one end of their swing
+    straight = course(heading)
+    guides = straight.guides
+    if not given and heading % 90:  # the best ray of lines that wander lies toward one end of their swing
         angle = np.degrees(np.arctan(slope_of(heading) + swing_field(guides, heading)[live].mean()))
         angle = np.clip(angle, -44.9, 44.9)
         heading = round(float(90 - (-angle) % 180 if steep else -angle), 1)

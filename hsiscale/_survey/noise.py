@@ -18,6 +18,9 @@ LONGEST_LAG = 24  # pixels: half a window of the sample
 CLIP = 4  # deviations of a residual, so that a rare target cannot pass for noise or stripes
 _FINEST_NOISE = 3e-5  # of a band's range: float32 resolves no less
 _QUIETEST = 0.1  # of the neighbouring bands' noise; rounding alone leaves an interpolated band about that much
+_SHARED = 0.08  # between neighbours; repeating one pixel in six gives that much
+_PERSISTENT = 0.05  # by which the bands' noise differs in its correlation between pixels
+_OWN_CORRELATION = 2 / 3  # of a fine signal between neighbouring pixels
 _EVEN = 0.15  # in the log of the variance; allowing for less gains under 0.02 dB
 _BANDS_AT_A_TIME = 32  # in a Fourier transform, which bounds its memory
 
@@ -49,17 +52,23 @@ def with_measured_noise(model: Subspace, projection: Projection) -> Subspace:
 
     The variance is the mean squared residual over its degrees of freedom. Its slope is the regression of the squared
     residual on the signal, which fades to zero below three standard errors.
+
+    A band may hold a signal of its own, such as the edges of a band that is registered differently. The others cannot
+    predict it, but it persists from pixel to pixel in both directions, as stripes do not. That share is not noise.
     """
     sums = _residual_sums(projection.values, projection.fit, projection.outlier)
     present, inliers = np.maximum(sums[0], 1), np.maximum(sums[1], 1e-9)
-    signal, signal_square, energy, energy_by_signal = sums[2:] / inliers
+    signal, signal_square, energy, energy_by_signal, *lagged = sums[2:] / inliers
     # The basis was fitted to these same pixels.
     freedom = (1 - model.leverage) * np.maximum(1 - (model.basis.shape[1] + 1) / inliers, 0.25)
     spread = np.maximum(signal_square - signal**2, 1e-9)
     slope = (energy_by_signal - energy * signal) / spread
     error = 2 * energy**2 / (inliers * spread)
     slope = np.maximum(slope, 0) * np.maximum(1 - 9 * error / np.maximum(slope**2, 1e-30), 0)
-    noise = plausible(model.noise * np.sqrt(energy / freedom), model.mean, model.span)
+    persistence = np.min(lagged, 0) / np.maximum(energy, 1e-9)
+    beyond = persistence - np.median(persistence) - _PERSISTENT - 4 / np.sqrt(inliers)
+    own = np.clip(beyond / _OWN_CORRELATION, 0, 0.75)  # at most a halving of the deviation in a round
+    noise = plausible(model.noise * np.sqrt(energy / freedom * (1 - own)), model.mean, model.span)
     return replace(
         model,
         noise=noise,
@@ -84,7 +93,11 @@ def unevenness(parts: Components, residual: Floats) -> float:
 
 def autocorrelation(residual: Floats, sample: Sample) -> Floats:
     """Of the noise between pixels in the average band, at lags of up to LONGEST_LAG either way."""
-    lags = np.arange(-LONGEST_LAG, LONGEST_LAG + 1)
+    lags, independent = np.arange(-LONGEST_LAG, LONGEST_LAG + 1), np.pad([[1.0]], LONGEST_LAG)
+    if sample.live.sum() < max(
+        len(residual), LONGEST_LAG**2
+    ):  # too few pixels for the lags, and the fit has used them up
+        return independent
 
     def lagged_products(images: np.ndarray) -> Floats:
         size = [fft.next_fast_len(side + LONGEST_LAG, True) for side in images.shape[1:]]
@@ -99,7 +112,7 @@ def autocorrelation(residual: Floats, sample: Sample) -> Floats:
     covariance = products / np.maximum(pairs, pairs.max() / 4)  # lags with few pairs fade instead of scattering
     variance = covariance[LONGEST_LAG, LONGEST_LAG] / len(residual)
     # With as many components as bands, the residual is rounding.
-    return covariance / (variance * len(residual)) if variance > 1e-3 else np.pad([[1.0]], LONGEST_LAG)
+    return covariance / (variance * len(residual)) if variance > 1e-3 else independent
 
 
 def redundancy(correlation: Floats) -> float:
@@ -110,6 +123,10 @@ def redundancy(correlation: Floats) -> float:
     return float(2 * (correlation**2).sum() - 1)
 
 
+def is_resampled(correlation: Floats) -> bool:
+    return step_variance(correlation) < 2 * (1 - _SHARED)
+
+
 def step_variance(correlation: Floats) -> float:
     """Of the difference between neighbouring pixels' noise."""
     return float(2 - correlation[LONGEST_LAG + 1, LONGEST_LAG] - correlation[LONGEST_LAG, LONGEST_LAG + 1])
@@ -118,7 +135,7 @@ def step_variance(correlation: Floats) -> float:
 @kernel
 def _residual_sums(values: Floats, fit: Floats, outlier: Integers) -> Floats:
     bands, pixels = len(values), values[0].size
-    sums = np.empty((6, bands))
+    sums, residuals, width = np.empty((8, bands)), np.empty(pixels, np.float32), values.shape[2]
     for band in range(bands):
         w, f, p = values[band].ravel(), fit[band].ravel(), outlier[band].ravel()
         present = inliers = signal = square = energy = mixed = 0.0
@@ -131,6 +148,13 @@ def _residual_sums(values: Floats, fit: Floats, outlier: Integers) -> Floats:
             square += weight * f[i] * f[i]
             energy += residual
             mixed += residual * f[i]
-        for index, total in enumerate((present, inliers, signal, square, energy, mixed)):
-            sums[index, band] = total
+        for i in range(pixels):
+            residuals[i] = min(max(w[i] - f[i], -CLIP), CLIP) if p[i] == 0 else 0
+        for index, lag in enumerate((1, width)):
+            later, total = residuals[lag:], np.float32(0)
+            for i in range(len(later)):
+                total += residuals[i] * later[i]
+            sums[6 + index, band] = total
+        for index, value in enumerate((present, inliers, signal, square, energy, mixed)):
+            sums[index, band] = value
     return sums

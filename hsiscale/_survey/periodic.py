@@ -1,7 +1,8 @@
 """Finds periodic interference (`_numerics/interference.py`) as a peak in the periodogram of the coefficient images.
 
-Crop rows and orchards make peaks too. So a peak counts only if it is in most parts of the scene, and if its spectrum
-is one that no ground has: its phase turns from band to band, or it is jagged or narrow, or it is level.
+Crop rows and orchards make peaks too. So a peak counts only if it has one amplitude all over the scene, and if its
+spectrum is one that no ground has: its phase turns from band to band, or it is jagged or narrow, or it is level. A
+level spectrum could still be grey ground, so such a wave must also cross the flight's track.
 """
 
 import numpy as np
@@ -17,17 +18,21 @@ _SIDE = 32  # of the blocks whose periodograms are compared: a small scene still
 _BIN = 2 * np.pi / _SIDE  # radians a pixel
 _MOST_BLOCKS = 16
 _EVERYWHERE = 0.25  # the quantile over the blocks that must still show the peak
-_PLAIN = 15.0  # times the power of the frequencies around; scenes without a period reach 10
-_ABOVE_RAY = 50.0  # times the power along the same direction, all of which stripes fill
+_PLAIN = 6.0  # times the power of the frequencies around, of which chance gives 4
+_ABOVE_RAY = 20.0  # times the power along the same direction, all of which stripes fill
 _LOWEST = 2.5  # bins, which is also the reach of the taper's main lobe
 _CANDIDATES = 4  # peaks that are looked at: a hum and its first harmonics
 _IN_PHASE = 0.5  # |sum h^2| / sum |h|^2 is 1 for ground, and near 0 for a phase that turns
 _LEVEL = 0.97  # of a spectrum's energy is in one constant over its bands
+_STEADY = 0.7  # of its median amplitude must show in nine blocks of ten
+_ALONG_TRACK = 0.1  # the sine of the angle within which crests run along it
 _GROUND_BREADTH = 0.25  # a red edge alone has that much
 
 
-def find_interference(images: Floats, sample: Sample, spectra: Floats, noise: Floats) -> Interference | None:
-    """`spectra` (band, component) are those of the images, in units of the `noise`."""
+def find_interference(
+    images: Floats, sample: Sample, spectra: Floats, noise: Floats, track: float
+) -> Interference | None:
+    """`spectra` (band, component) are those of the images, in units of the `noise`. `track` is a heading."""
     blocks = _tapered_blocks(images, sample)
     if len(blocks) < 2:
         return None
@@ -52,10 +57,13 @@ def find_interference(images: Floats, sample: Sample, spectra: Floats, noise: Fl
         ring = transforms[:, :, (distance >= _LOWEST) & (distance < 2 * _LOWEST)].swapaxes(0, 1)
         frequency, passing, amplitudes = _wave_near(peak, blocks, ring.reshape(len(images), -1))
         outward = _BIN * frequency / np.linalg.norm(frequency)
-        at, *ray = (
-            np.median(np.abs(_at(blocks, frequency + n * outward) @ passing) ** 2) for n in (0, -3, -2, 2, 3, 4)
-        )
-        if at > _ABOVE_RAY * np.median(ray) and not _of_the_ground(spectra @ amplitudes, noise):
+        at, *ray = (np.abs(_at(blocks, frequency + bins * outward) @ passing) for bins in (0, -3, -2, 2, 3, 4))
+        if np.median(at) ** 2 < _ABOVE_RAY * np.median(ray) ** 2:
+            continue
+        crossing = abs(outward @ [-np.cos(np.radians(track)), np.sin(np.radians(track))]) > _ALONG_TRACK * _BIN
+        steady = np.quantile(at, 0.1) > _STEADY * np.median(at)
+        foreign, level = _kind_of(spectra @ amplitudes, noise)
+        if steady and (foreign or (level and crossing)):
             waves.append((frequency, passing, _pattern(images, sample, frequency, passing)))
     return Interference(*map(np.array, zip(*waves, strict=True))) if waves else None
 
@@ -99,14 +107,15 @@ def _wave_near(peak: Floats, blocks: Floats, ring: np.ndarray) -> tuple[Floats, 
     return frequency, direction.conj() @ whitening, colouring @ direction
 
 
-def _of_the_ground(spectrum: np.ndarray, noise: Floats) -> bool:
+def _kind_of(spectrum: np.ndarray, noise: Floats) -> tuple[bool, bool]:
+    """Whether a complex spectrum is unlike ground, and whether it is level."""
     square = spectrum @ spectrum
     real = (spectrum * np.exp(-0.5j * np.angle(square))).real
     reached = np.abs(real) > 0.25 * np.abs(real).max()
     # Interference is the same in each band's counts, which the product may have scaled like the noise.
     level = any(part[reached].sum() ** 2 > _LEVEL * reached.sum() * part @ part for part in (real, real * noise))
     in_phase = abs(square) > _IN_PHASE * np.vdot(spectrum, spectrum).real
-    return bool(in_phase and like_ground(real[:, None], _GROUND_BREADTH)[0] and not level)
+    return not (in_phase and like_ground(real[:, None], _GROUND_BREADTH)[0]), level
 
 
 def _pattern(images: Floats, sample: Sample, frequency: Floats, passing: np.ndarray) -> Floats:

@@ -2,11 +2,13 @@
 
 With g the coefficients of a pixel's spectrum, not centred, the typical step in log |g| from column to column is summed
 to a profile. A shadow is a narrow dip in it. A dark road makes such a dip too, but it has a spectrum of its own, and
-its ratio to the ground beside it changes with that ground.
+its ratio to the ground beside it changes with that ground. Crop rows repeat.
 """
 
+from itertools import compress
+
 import numpy as np
-from scipy.ndimage import label, median_filter
+from scipy.ndimage import binary_dilation, label, median_filter
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.line_steps import LEADING, Lines, steps_across
@@ -15,14 +17,15 @@ from hsiscale._survey.robust import robust_variance
 _WIDEST = 3  # columns
 _SHORTEST = 32  # pixels; a shorter dark line may be any hedge or shadow
 _CERTAIN = 4.0  # standard errors, among some thousand columns
+_CERTAIN_ALONE = 7.0  # where nothing else says that the columns are a detector's
 _DEPTHS = 0.01, 0.7  # in log units: a fainter dip is harmless, and dust that took half the light would be cleaned off
 _LASTING = 0.3  # of its mean depth must show at both edges, in both halves of the column
 _OTHER_COLOUR = 0.15  # the change of a spectrum's direction for each unit of depth, beyond the usual
 _STEADY = 2 / 3  # of the usual robust weight, which falls where the ratio varies along the column
 
 
-def dust_shadows(ground: Floats, live: Mask, halves: Lines) -> Floats:
-    """Each column's transmission. `halves` holds the two halves of each column."""
+def dust_shadows(ground: Floats, live: Mask, halves: Lines, striped: bool) -> Floats:
+    """Each column's transmission. `halves` are the two halves of each column, which may be known to be `striped`."""
     shadows = np.ones(live.shape[1])
     brightness = np.linalg.norm(ground[:LEADING], axis=0) + np.float32(1e-6)
     ratios, valid = steps_across(np.log(brightness)[None], live)
@@ -41,8 +44,9 @@ def dust_shadows(ground: Floats, live: Mask, halves: Lines) -> Floats:
     profile = np.cumsum(step) - step
     dip = median_filter(profile, 2 * _WIDEST + 1, mode="mirror") - profile
     error = np.sqrt(robust_variance(step[judged] - np.median(step[judged])))
-    runs, count = label(dip > max(_DEPTHS[0], _CERTAIN * float(error)))
-    for run in (np.flatnonzero(runs == number) for number in range(1, count + 1)):
+    labels, count = label(dip > max(_DEPTHS[0], (_CERTAIN if striped else _CERTAIN_ALONE) * float(error)))
+    runs = [np.flatnonzero(labels == number) for number in range(1, count + 1)]
+    for run in compress(runs, ~_evenly_spaced(np.array([run.mean() for run in runs]))):
         fall, rise = edges = [run[0] - 1, run[-1]]
         if fall < 0 or not judged[fall : rise + 1].all() or dip[run].max() > _DEPTHS[1]:
             continue
@@ -52,3 +56,11 @@ def dust_shadows(ground: Floats, live: Mask, halves: Lines) -> Floats:
         if depths.min() > _LASTING * depths.mean() and grey and steady:
             shadows[run] = np.exp(profile[run] - np.interp(run, [fall, rise + 1], profile[[fall, rise + 1]]))
     return np.minimum(shadows, 1)
+
+
+def _evenly_spaced(places: Floats) -> Mask:
+    """Those among five in a row whose gaps agree to a pixel, which scattered dust does once in some hundred times."""
+    if len(places) < 5:
+        return np.zeros(len(places), bool)
+    middles = np.ptp(np.lib.stride_tricks.sliding_window_view(np.diff(places), 4), axis=1) <= 1
+    return binary_dilation(np.pad(middles, 2), iterations=2)

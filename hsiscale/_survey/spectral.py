@@ -24,11 +24,11 @@ _FAINTEST = 0.02  # signal variance of a component, in noise units; it keeps the
 _CHUNK = 4096  # pixels that are converted to float64 at a time
 _DIM = 1e5  # a total variance, in noise units, up to which float32 is exact enough
 _POOL = 3  # half the side of an average. Smaller ones miss a faint plume, and a sample has too few of larger ones.
-_POOL_WEIGHT = 0.5  # beside the pixels' covariance, which has less error
+_POOL_WEIGHT = 0.3  # beside the pixels' covariance, which has less error
 PIXELS_PER_AVERAGE = 16  # to one independent sample of the overlapping averages
 # The same for the mean of the two covariances. It admits a few components of noise, which the spatial step removes, and
 # keeps the faintest signals, which nothing could bring back.
-_PIXELS_PER_SAMPLE = 5
+_PIXELS_PER_SAMPLE = 3
 _STRONG = 4.0  # times the noise's variance; the chance patterns of ordinary streaks reach 3
 
 

@@ -15,9 +15,6 @@ Direction = Literal["columns", "rows", "none"]
 StripeChoice = Literal["auto", "columns", "rows", "none"]
 
 
-_VISIBLE_CORRELATION = 0.1  # less changes no threshold by more than a fifth
-
-
 @dataclass(frozen=True, eq=False)
 class Fingerprint:
     """A window of one band, by which a scene is known again."""
@@ -68,6 +65,7 @@ class Statistics:
     impulse_widths: Floats | None = None  # (active, 2): how far to either side of its value a pile reaches
     noise_taps: Floats | None = None  # whiten the noise that bands share; see `_numerics/autoregression.py`
     autocorrelation: Floats | None = None  # of the noise between pixels, by lag down and across, with 0 in the middle
+    resampled: bool = False  # whether neighbouring pixels share their noise, or stripes are oblique
     unevenness: float = 0.0  # of the noise from pixel to pixel; see `Subspace`
     component_noise: Floats | None = (
         None  # (rank,): where bands share noise, a factor on its variance in each component
@@ -89,7 +87,7 @@ class Statistics:
         spectral = self.mean, self.noise, self.photon, self.basis, self.eigenvalues
         widths = 0 if self.impulse_widths is None else self.impulse_widths
         ranges = np.stack([self.impulse_values - widths, self.impulse_values + widths], 2)
-        shared = self.noise_taps, self.unevenness, self.component_noise
+        shared = self.noise_taps, self.unevenness, self.component_noise, self.resampled
         return Subspace(*spectral, self.high - self.low, scattered, ranges, *shared)
 
     @property
@@ -143,11 +141,10 @@ class Statistics:
         if self.noise_taps is not None:
             colouring = np.linalg.inv(as_matrix(self.noise_taps))
             yield f"neighbouring bands correlate at {np.median((colouring[1:] * colouring[:-1]).sum(1)):.2f}"
-        if self.autocorrelation is not None:
+        if self.resampled and self.autocorrelation is not None:
             middle = len(self.autocorrelation) // 2
             neighbours = (self.autocorrelation[middle + 1, middle] + self.autocorrelation[middle, middle + 1]) / 2
-            if neighbours > _VISIBLE_CORRELATION:
-                yield f"neighbouring pixels correlate at {neighbours:.2f}"
+            yield f"neighbouring pixels correlate at {neighbours:z.2f}"
 
     def _stripes(self) -> Iterator[str]:
         if self.stripes != "none":

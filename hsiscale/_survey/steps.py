@@ -76,6 +76,7 @@ def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search:
         basis=model.basis,
         roughness=fit.roughness,
         texture=measure_texture(given, clean, model.noise / span, blank.breaks),
+        resampled=model.resampled,
         unevenness=model.unevenness,
         component_noise=model.component_noise,
         noise_taps=model.taps,

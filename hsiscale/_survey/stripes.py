@@ -26,6 +26,7 @@ from hsiscale._survey.stripe_covariance import step_filter
 _FAINTEST = 0.02  # stripe variance as a share of the noise's; correcting less would gain under 0.1 dB
 _IN_ONE_BAND = 4  # times that, for stripes that only some bands have
 _CERTAIN = 5.0  # standard errors
+_SURE_LENGTH = 64  # pixels. A sample has so many short rows that impulses make a few of them look dead.
 _WIDEST_GAINS = 0.1  # deviation of the prior for ordinary elements; a flat column says nothing of its gain
 _GAINS = 0.25, 4.0  # the range of a correction; a weaker element is masked
 _PRIOR_ROUNDS = 10  # more change the result by under 0.02 dB
@@ -67,7 +68,8 @@ def refined(
     live, columns = projection.live, len(stripes.slit)
     second_half = 2 * np.cumsum(live, 0) > live.sum(0)
     fits = ElementFits.of(projection, model, second_half)
-    dead = stripes.dead | fits.dead(stripes.gain, given) | (elements and fits.noisy(model.leverage))
+    failed = fits.dead(stripes.gain, given)
+    dead = stripes.dead | (failed | fits.noisy(model.leverage) if elements else failed & (given >= _SURE_LENGTH))
     known = (fits.count >= SHORTEST_LINE) & ~dead
     if wanted is False or not known.any():
         return Stripes.none(dead)
@@ -84,7 +86,7 @@ def refined(
 
     images, halves = projection.images(model), Lines(second_half * columns + np.arange(columns), (2, columns))
     ground = images + (model.basis.T @ (mean / noise)).astype(np.float32)[:, None]
-    shadows = dust_shadows(ground, live, halves) if elements else np.ones(columns)
+    shadows = dust_shadows(ground, live, halves, independent > 0) if elements else np.ones(columns)
     images += ground * (1 / shadows - 1).astype(np.float32)
     if patterns.size:
         residual = projection.values - projection.fit - fits.level[:, None].astype(np.float32)
@@ -144,7 +146,9 @@ def _shrunk(observed: Floats, error: Floats, basis: Floats, widest: float) -> tu
         return np.linalg.solve(basis.T @ weighted, weighted.T)
 
     centred = (observed - np.median(observed, axis=1, keepdims=True)) * known
-    narrow = np.maximum(robust_variance(centred - basis @ (basis.T @ centred))[:, None] - typical, 0.1 * typical)
+    narrow: Floats = np.maximum(
+        robust_variance(centred - basis @ (basis.T @ centred))[:, None] - typical, 0.1 * typical
+    )
     inside = least_squares(narrow + typical) @ centred
     centred -= _trend((centred - basis @ inside) * known) * known
     rest = (centred - basis @ inside) * known

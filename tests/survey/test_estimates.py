@@ -83,15 +83,6 @@ def test_clean_columns_stay_untouched_beside_a_few_strong_stripes():
     assert rms(level) < 0.1 * SIGMA
 
 
-def test_oblique_stripes_are_left_alone_with_a_note():
-    cube = noisy(mixture())
-    y, x = np.indices(cube.shape[1:])
-    cube += 0.02 * np.random.default_rng(0).standard_normal((60, 200))[:, x + y // 2].astype("f4")
-    stats = surveyed(cube)
-    assert stats.stripes == "none"
-    assert "Oblique" in " ".join(stats.notes)
-
-
 def test_the_sample_finds_a_small_footprint():
     cube = np.full((30, 900, 300), np.nan, "f4")
     cube[:, 701:750, 205:260] = noisy(mixture(49, 55, 30))

@@ -12,7 +12,7 @@ from hsiscale._numerics.vector_tv import vector_tv
 _VECTOR = 16  # float32 values in the widest vector register
 _NO_DATA = 1e4  # the noise variance that stands for a missing pixel
 _ROUGHNESS_POWER = 0.85  # below 1, since a faint image's gradients are sparser than its RMS suggests
-_PILOT_NOISE = np.float32(1.3)  # the pilot keeps some noise, which would pass for signal
+_PILOT_NOISE = np.float32(1.6)  # the pilot keeps some noise, which would pass for signal
 # A window that averages the noise down to a fifth, and the deviations by which its mean must stand clear.
 _PATCH_REACH, _PATCH_SPREAD, _PATCH_DEVIATIONS = 3, 1.5, 3.0
 _PATCH_SIDE = 5  # of the square that averages as many pixels
