@@ -20,7 +20,7 @@ _ROUNDS = 12  # most pixels settle in three; this bounds the others
 _SETTLED = 0.2  # the largest change of a probability in a round
 _FULL_WEIGHT = 0.95  # a weight above it counts as 1, which keeps the list of outliers short
 _SOLVED = 1e-3  # the squared error of the coefficients, in noise units
-_MEAN_ROOT = np.float32(0.84)  # just above a Gaussian's mean root of the absolute value
+_MEAN_ROOT = np.float32(0.72)  # of that smaller residual: 0.63 for white noise, and about this where bands share theirs
 
 
 @kernel
@@ -128,15 +128,17 @@ def suspects(values: Floats, fit: Floats, outlier: Integers, bandwise: Floats) -
 def _reweigh(w: Floats, fit: Floats, present: Floats, weight: Floats, bandwise: Floats, sizes: Floats) -> float:
     """Update the chance that each sample's leave-one-out residual is Gaussian. Returns the largest change.
 
-    A pixel that misfits in many bands is a foreign material, so its own spread widens the test.
+    A pixel that misfits in many bands is a foreign material, so its own spread widens the test. That spread is
+    taken from the smaller of each two neighbouring residuals, since impulses seldom strike both.
     """
     limit, free, slope = bandwise[0], bandwise[1], bandwise[2]
     one, total, count = np.float32(1), np.float32(0), np.float32(1e-6)
     for b in range(len(w)):
         variance = max(one + slope[b] * fit[b], LEAST_VARIANCE)
         sizes[b] = abs(w[b] - fit[b]) * (free[b] + weight[b] * (one - free[b])) / np.sqrt(free[b] * variance)
-        total += weight[b] * np.sqrt(sizes[b])
-        count += weight[b]
+    for b in range(len(w) - 1):
+        total += weight[b] * weight[b + 1] * np.sqrt(min(sizes[b], sizes[b + 1]))
+        count += weight[b] * weight[b + 1]
     narrowing = one / max(one, total / count / _MEAN_ROOT) ** 4
     change = np.float32(0)
     for b in range(len(w)):

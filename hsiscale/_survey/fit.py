@@ -114,6 +114,7 @@ def _refitted(model: Subspace, projection: Projection, course: Course | None, re
     measured, live = noise.with_measured_noise(model, projection), projection.live
     filled, count = fill(projection, model, spectral.REACH), live.sum()
     unseen = (projection.outlier.sum((1, 2)) / MISSING - (~live).sum()) / count
+    unseen *= (measured.noise / model.noise) ** 2
     if model.taps is not None:  # the neighbouring bands gave a filled sample some of its noise back
         unseen /= (as_matrix(model.taps) ** 2).sum(0)
     shift = (filled.sum((1, 2), dtype=np.float64) / count).astype(np.float32)

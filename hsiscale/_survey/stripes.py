@@ -19,7 +19,7 @@ from hsiscale._numerics.images import combine
 from hsiscale._numerics.line_steps import Lines, step_weights, steps_across
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._survey.elements import SHORTEST_LINE, ElementFits
-from hsiscale._survey.robust import NEIGHBOURS, like_ground, robust_variance, running_median
+from hsiscale._survey.robust import MAD, NEIGHBOURS, like_ground, robust_variance, running_median
 from hsiscale._survey.slit import dust_shadows
 from hsiscale._survey.stripe_covariance import step_filter
 
@@ -30,6 +30,7 @@ _SURE_LENGTH = 64  # pixels. A sample has so many short rows that impulses make 
 _WIDEST_GAINS = 0.1  # deviation of the prior for ordinary elements; a flat column says nothing of its gain
 _GAINS = 0.25, 4.0  # the range of a correction; a weaker element is masked
 _PRIOR_ROUNDS = 10  # more change the result by under 0.02 dB
+_TRIMMING_ROUNDS = 3  # each leaves the leverage of the wild bands, usually a tenth
 _FIRST_SHARE = 0.02  # of the lines in the wide part of the prior, before it is fitted
 _STRONG = 16  # the wide part of the prior has at least so many times the variance of the narrow one
 _TREND = 6.0  # times the variance that stripes give a running median; chance reaches it in one band of a thousand
@@ -149,7 +150,7 @@ def _shrunk(observed: Floats, error: Floats, basis: Floats, widest: float) -> tu
     narrow: Floats = np.maximum(
         robust_variance(centred - basis @ (basis.T @ centred))[:, None] - typical, 0.1 * typical
     )
-    inside = least_squares(narrow + typical) @ centred
+    inside = _without_gross_errors(centred, basis, least_squares(narrow + typical), np.sqrt(narrow + typical))
     centred -= _trend((centred - basis @ inside) * known) * known
     rest = (centred - basis @ inside) * known
     wide: Floats = _STRONG * (narrow + typical)
@@ -165,8 +166,8 @@ def _shrunk(observed: Floats, error: Floats, basis: Floats, widest: float) -> tu
         rest = (centred - basis @ inside) * known
         free = 1 - np.minimum(np.einsum("bk,kb->b", basis, solver), 0.95)[:, None]
         weight, total = (1 - strong) * known / usual**2, strong.sum(1, keepdims=True)
-        narrow = (weight * (rest**2 / free - error)).sum(1, keepdims=True) / (weight.sum(1, keepdims=True) + 1e-30)
-        narrow = np.maximum(narrow, 0.01 * typical)
+        excess = (weight * (rest**2 / free - error)).sum(1, keepdims=True) / (weight.sum(1, keepdims=True) + 1e-30)
+        narrow = np.maximum(excess, 0.01 * typical)
         share = np.clip(total / count, 1e-3, 0.5)
         wide = np.maximum((strong * rest**2).sum(1, keepdims=True) / (total + 1e-9), _STRONG * (narrow + typical))
     narrow = np.minimum(narrow, widest)
@@ -176,6 +177,16 @@ def _shrunk(observed: Floats, error: Floats, basis: Floats, widest: float) -> tu
     through = basis.T @ (kept * basis)
     unknown = through @ np.linalg.solve(basis.T @ (basis / (narrow + typical)), through)
     return estimate, inside + basis.T @ ((rest - estimate) * known), unknown + basis.T @ (kept * typical * basis)
+
+
+def _without_gross_errors(levels: Floats, basis: Floats, solver: Floats, deviation: Floats) -> Floats:
+    """Least squares that leave out a line's few wild bands. Smeared over the others, they would all seem wild."""
+    inside: Floats = solver @ levels
+    for _ in range(_TRIMMING_ROUNDS if basis.size else 0):
+        fit = basis @ inside
+        size = np.abs(levels - fit) / deviation
+        inside = solver @ np.where(size > _CERTAIN * np.maximum(MAD * np.median(size, 0), 1), fit, levels)
+    return inside
 
 
 def _trend(levels: Floats) -> Floats:
