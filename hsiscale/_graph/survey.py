@@ -33,10 +33,10 @@ from hsiscale._survey.stripes import Stripes
 from hsiscale._survey.tables import Search
 
 _CENSUS_BLOCK = (3 * CELL, 5 * CELL)  # about a tile, which is what the memory plan allows a task
-_BLOCKS_PER_WAVE = 48
+_BLOCKS_PER_WAVE = 48  # keeps a few dozen workers busy, and their counts take a few megabytes
 _MOST_FIT_THREADS = 4  # the rest of the fit is serial
 # Measured peaks, in float32 copies.
-_SAMPLE_COPIES, _SAMPLE_COPIES_PER_THREAD, _SWATH_COPIES, _LINE_COPIES = 6.3, 0.3, 5.4, 4
+_SAMPLE_COPIES, _SAMPLE_COPIES_PER_THREAD, _SWATH_COPIES, _LINE_COPIES = 8.0, 0.3, 5.6, 6
 
 
 def survey_bytes(shape: tuple[int, int, int], workers: int) -> int:

@@ -6,7 +6,7 @@ from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 
 _LARGEST = np.float32(1e37)  # beyond it lie only infinities and fill values
-_FEWEST_BANDS_FOR_BLANK = 8
+_FEWEST_BANDS_FOR_BLANK = 8  # fewer may be equal by chance
 
 
 @kernel

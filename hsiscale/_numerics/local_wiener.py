@@ -10,9 +10,9 @@ from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
 
 _GROUP = 32  # images filtered together; the cost per image grows with its square
-_REACH = 3
-_SPREAD = 1.8
-_CORNER, _SIDE = np.float32(0.3 / 5.2), np.float32(1 / 5.2)
+# The window of the covariance, in pixels: it holds about as many as a group has images.
+_REACH, _SPREAD = 3, 1.8
+_CORNER, _SIDE = np.float32(0.3 / 5.2), np.float32(1 / 5.2)  # they sum to 1, and a corner tells less
 
 
 def local_wiener(images: Floats, pilot: Floats, variance: Floats) -> Floats:

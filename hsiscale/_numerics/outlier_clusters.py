@@ -8,6 +8,7 @@ in space count only within a full block of 3 x 3 outliers.
 """
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.special import bdtrc
 
 from hsiscale._arrays import Floats, Integers
@@ -22,8 +23,8 @@ _SUSPECT = 32  # a probability of an eighth, so that the faint rim of a patch co
 
 def keep_clustered_outliers(values: Floats, fit: Floats, outlier: Integers, rate: Floats, resampled: bool) -> None:
     """Clears their probability in place. Arrays are (band, y, x)."""
-    everywhere = np.full(len(rate), rate.mean())
-    needed = np.array([_needed(rate, _NEIGHBOURS, np.maximum(rate, everywhere)), _needed(rate, 2 * _REACH, everywhere)])
+    nearby = np.maximum(uniform_filter1d(rate, 2 * _REACH + 1), rate.mean())
+    needed = np.array([_needed(rate, _NEIGHBOURS, np.maximum(rate, nearby)), _needed(rate, 2 * _REACH, nearby)])
     places = np.empty(_suspects(outlier.ravel(), np.empty(0, np.intp)), np.intp)
     if len(places):
         _suspects(outlier.ravel(), places)

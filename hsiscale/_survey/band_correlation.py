@@ -21,10 +21,10 @@ from hsiscale._survey.spectral import FEW_BANDS, PIXELS_PER_AVERAGE, Moments, ei
 _ORDER = 4  # predecessors of a band. ROSIS needs more than 2, and more than 4 begin to fit the signal.
 _ROUNDS = 12  # the fit is within 0.1 dB by then, and later rounds drift where the signal hides the noise
 _WORTHWHILE = 0.03  # nats a sample, as from a correlation of 0.25. Quiet scenes with white noise reach 0.02.
-_RIDGE = 2e-3  # of a band's variance: one that repeats its neighbour is amplified 16 times at most
+_RIDGE = 1e-2  # of a band's variance. With less, the filter amplifies rounding until it passes for signal.
 _ISOLATED = 3.0  # times the ninth decile of the eigenvalues
 _BLOCK = 8  # pixels a side, of which ground is often flat
-_FEWEST_BLOCKS = 16
+_FEWEST_BLOCKS = 16  # so that the flattest quarter has a median
 _WHITE = 1.5  # the most that noise seems to grow from one pixel to two; a scene's variance at least doubles
 _FLAT = 8.0  # times the model's variance, beyond which a component has no flat ground to judge by
 _MOST_EXCESS = 4.0  # ROSIS has 2.7

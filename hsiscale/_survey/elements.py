@@ -21,6 +21,7 @@ from hsiscale._survey.robust import MAD, median_where, running_median
 
 SHORTEST_LINE = 8  # pixels; of fewer, a stripe cannot be told from the scene
 _MEDIAN_OF = 32  # rows or more, of which impulses hardly ever take half
+_BANDS_AT_A_TIME = 8  # in that median, which bounds its memory
 _HALF_WEIGHT = np.float32(9)  # the squared residual at which a sample's weight has fallen to a half
 _ROUNDS = 3  # enough for a dead element, whose slope is -1
 _CLIP = np.float32(9)  # the most that one squared residual adds to an element's variance, so that impulses add little
@@ -56,8 +57,10 @@ class ElementFits:
         half, out = second_half.astype(np.float32), np.zeros((9, len(values), values.shape[2]), np.float32)
 
         def of_bands(bands: slice) -> None:
-            rows = np.s_[bands, :: max(values.shape[1] // _MEDIAN_OF, 1)]
-            out[4, bands] = median_where(values[rows] - fit[rows], outlier[rows] < MISSING, 1, 0)[:, 0]
+            for first in range(bands.start, bands.stop, _BANDS_AT_A_TIME):
+                few = slice(first, min(first + _BANDS_AT_A_TIME, bands.stop))
+                rows = np.s_[few, :: max(values.shape[1] // _MEDIAN_OF, 1)]
+                out[4, few] = median_where(values[rows] - fit[rows], outlier[rows] < MISSING, 1, 0)[:, 0]
             _regress(values, fit, outlier, model.variance_slope, ordinary, half, bands.start, bands.stop, out)
 
         in_parts(of_bands, len(values))

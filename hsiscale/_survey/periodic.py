@@ -16,7 +16,7 @@ from hsiscale._survey.sample import Sample
 
 _SIDE = 32  # of the blocks whose periodograms are compared: a small scene still has several
 _BIN = 2 * np.pi / _SIDE  # radians a pixel
-_MOST_BLOCKS = 16
+_MOST_BLOCKS = 16  # one for each window of a sample
 _EVERYWHERE = 0.25  # the quantile over the blocks that must still show the peak
 _PLAIN = 6.0  # times the power of the frequencies around, of which chance gives 4
 _ABOVE_RAY = 20.0  # times the power along the same direction, all of which stripes fill

@@ -67,9 +67,7 @@ class Statistics:
     autocorrelation: Floats | None = None  # of the noise between pixels, by lag down and across, with 0 in the middle
     resampled: bool = False  # whether neighbouring pixels share their noise, or stripes are oblique
     unevenness: float = 0.0  # of the noise from pixel to pixel; see `Subspace`
-    component_noise: Floats | None = (
-        None  # (rank,): where bands share noise, a factor on its variance in each component
-    )
+    component_noise: Floats | None = None  # (rank,): a factor on the variance of shared noise in each component
     slit: Floats | None = None  # (elements,): the part of the gain that is dust on the slit
     interference: Interference | None = None
     # These hold for the surveyed scene alone, which `fingerprint` identifies.

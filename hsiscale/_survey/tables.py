@@ -54,7 +54,9 @@ class Tables:
         columns = stripes.refined(self.columns, projection, model, sample.column_counts, elements, search.columns)
         if search.rows is False:
             return replace(self, columns=columns)
-        turned = Projection(*(sample.rows_as_columns(getattr(projection, part.name)) for part in fields(projection)))
+        parts = [getattr(projection, part.name) for part in fields(projection)]
+        del projection  # so that each part is freed as soon as it is turned
+        turned = Projection(*(sample.rows_as_columns(parts.pop(0)) for _ in range(len(parts))))
         rows = stripes.refined(self.rows, turned, model, sample.row_counts, False, search.rows)
         return replace(self, columns=columns, rows=rows)
 

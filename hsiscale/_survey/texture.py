@@ -12,11 +12,11 @@ from hsiscale._numerics.grid import Grid, footprint_of, segments
 SHARES = np.linspace(0, 1, 101)  # at which the quantiles are taken
 EXPONENTS = np.linspace(0, 4, 17)  # at which the mean of the adaptive weight is tabulated
 
-_NOISIEST = 2.5
-_BROAD_BANDS = 4
+_NOISIEST = 2.5  # times the median noise; the bands of the papers' cases stay below it
+_BROAD_BANDS = 4  # enough to tell materials of one brightness apart
 _FLAT_ENERGY = 1.5  # times its mean under noise alone
-_STRIP_ROWS = 6
-_STRIP_SAMPLES = 1_200_000
+_STRIP_ROWS = 6  # few, so that the strips are many and spread
+_STRIP_SAMPLES = 1_200_000  # bounds the time; a mean over so many is steady to a percent
 
 
 def measure_texture(noisy: Sequence[Floats], clean: Sequence[Floats], noise: Floats, breaks: Mask) -> dict[str, Floats]:

@@ -28,7 +28,7 @@ class SubspaceTV(Model):
     protect: Spectra | None = None
 
     overlap: ClassVar[int] = 8
-    working_set: ClassVar[float] = 4.0
+    working_set: ClassVar[float] = 4.6
     corrects_stripes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
