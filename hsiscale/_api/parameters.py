@@ -9,6 +9,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from hsiscale._arrays import Floats
 from hsiscale._errors import HsiscaleError, unknown_name
 from hsiscale._formats.spectra import read_spectra
 from hsiscale._models.base import Model
@@ -16,6 +17,7 @@ from hsiscale._models.custom import CustomModel
 from hsiscale._models.registry import model_class
 from hsiscale._models.spectra import Spectra
 from hsiscale._models.tile_solver import plain
+from hsiscale._numerics.gaps import LARGEST
 from hsiscale._survey.statistics import StripeChoice
 
 _SURVEY_PARAMETERS = {"stripes": StripeChoice, "heading": float | None}
@@ -71,6 +73,24 @@ def checked_heading(heading: Any, stripes: str) -> float | None:
     if stripes == "none":
         raise HsiscaleError(f"heading is {heading:g} but stripes=none corrects no stripes; leave out one of the two")
     return round(90 - (90 - heading) % 180, 6)
+
+
+def checked_saturation(saturation: Any, bands: int) -> Floats | None:
+    """Each band's ceiling, a rounding lower, so that a scaled integer at it counts as clipped."""
+    if saturation is None:
+        return None
+    try:
+        ceilings = np.broadcast_to(np.asarray(saturation, np.float64), bands)
+        if isinstance(saturation, bool) or not (ceilings > -np.inf).all():
+            raise ValueError
+    except (TypeError, ValueError):
+        shown = " ".join(repr(saturation).split())[:60]
+        raise HsiscaleError(
+            f"saturation cannot be {shown}; give a number in the cube's units, one for each of its {bands} bands, "
+            "or inf for no ceiling"
+        ) from None
+    rounded = np.clip(ceilings, -LARGEST, LARGEST).astype(np.float32)
+    return np.where(rounded < LARGEST, np.nextafter(rounded, -np.inf), np.float32(np.inf))
 
 
 def checked_value(name: str, value: Any, annotation: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Joins a model to the statistics of the cube that it is to restore."""
+"""Fits statistics to the cube that is to be restored, and joins a model to them."""
 
 import warnings
 from dataclasses import replace
@@ -10,19 +10,39 @@ from hsiscale._api.parameters import CheckedParameters, checked_heading
 from hsiscale._arrays import Floats, Mask
 from hsiscale._cube.canonical import good_bands, wavelengths
 from hsiscale._errors import HsiscaleError, HsiscaleWarning
+from hsiscale._graph.survey import check_borrowed
+from hsiscale._graph.windows import WindowReader
 from hsiscale._models.tile_solver import TileSolver
 from hsiscale._survey.statistics import Statistics
 
 
-def make_solver(checked: CheckedParameters, stats: Statistics, cube: xr.DataArray) -> TileSolver:
-    """`cube` is canonical."""
+def fitted_to(
+    cube: xr.DataArray,
+    stats: Statistics,
+    checked: CheckedParameters,
+    mask: xr.DataArray | None,
+    ceilings: Floats | None,
+    surveyed: bool,
+) -> tuple[Statistics, list[str]]:
+    """The statistics without what does not hold for this canonical cube, and the warnings that were given of it."""
     bands, rows, columns = cube.shape
     centres, stripes = wavelengths(cube), checked.for_survey.get("stripes", "auto")
     check_bands(stats, bands, centres, good_bands(cube))
     _check_directions(stats, stripes, checked_heading(checked.for_survey.get("heading"), stripes))
-    stats = replace(stats, streaks=None, interference=None) if stripes == "none" else _for_scene(stats, cube)
-    stats = _for_detector(stats, (bands, rows, columns), stripes)
-    stats = replace(stats, wavelength=stats.wavelength if centres is None else centres)
+    if stripes == "none":
+        stats = replace(stats.without_stripes(), streaks=None, interference=None)
+    misfits: list[str] = []
+    if not surveyed and stats.active.any() and not _is_its_scene(stats, cube):
+        stats, misfits = _borrowed(stats, WindowReader(cube, mask))
+    for misfit in misfits:
+        warnings.warn(misfit, HsiscaleWarning, stacklevel=4)
+    if ceilings is not None:
+        stats = stats.with_ceilings(ceilings[stats.active])
+    wavelength = stats.wavelength if centres is None else centres
+    return replace(stats, shape=(bands, rows, columns), wavelength=wavelength), misfits
+
+
+def make_solver(checked: CheckedParameters, stats: Statistics) -> TileSolver:
     model = checked.model.resolved(stats) if stats.active.any() else checked.model
     return TileSolver(checked.method, model, stats, checked.working_set)
 
@@ -53,36 +73,34 @@ def _check_directions(stats: Statistics, stripes: str, heading: float | None) ->
         )
 
 
-def _for_scene(stats: Statistics, cube: xr.DataArray) -> Statistics:
-    """Jumps between lines and the heading of streaks belong to the scene that was surveyed."""
-    other = stats.for_another_scene()
-    if other.line_offset is stats.line_offset and other.streaks is stats.streaks:
-        return stats
+def _is_its_scene(stats: Statistics, cube: xr.DataArray) -> bool:
     known = stats.fingerprint
-    if known and cube.shape == stats.shape and known.matches(cube.variable[known.place].to_numpy()):
-        return stats
-    warnings.warn(
-        "the statistics are of another scene, whose jumps between lines or oblique stripes are not this one's, "
-        "so those are not corrected; survey this cube to correct them",
-        HsiscaleWarning,
-        stacklevel=2,
-    )
-    return other
+    return bool(known and cube.shape == stats.shape and known.matches(cube.variable[known.place].to_numpy()))
 
 
-def _for_detector(stats: Statistics, shape: tuple[int, int, int], stripes: str) -> Statistics:
-    """Corrections belong to detector elements, so they hold only for a cube with the same elements."""
-    elements = shape[stats.element_axis]
-    same_detector = elements == stats.dead.shape[1]
-    if same_detector and stripes != "none":
-        return replace(stats, shape=shape)
-    if not same_detector and (stats.stripes != "none" or stats.dead.any()):
-        warnings.warn(
-            f"the statistics describe {stats.dead.shape[1]} detector elements and this cube has {elements}, "
-            "so stripes and dead elements are not corrected; survey this cube to correct them",
-            HsiscaleWarning,
-            stacklevel=2,
+def _borrowed(stats: Statistics, reader: WindowReader) -> tuple[Statistics, list[str]]:
+    known, elements = stats.dead.shape[1], reader.shape[stats.element_axis]
+    corrects = stats.stripes != "none" or bool(stats.dead.any())
+    verdict = check_borrowed(reader, stats, corrects and known == elements)
+    if verdict.refusal:
+        raise HsiscaleError(
+            f"the statistics do not fit this cube: {verdict.refusal}; survey this cube, or use statistics of the same "
+            "sensor and product"
         )
-    size = (len(stats.mean), shape[2])
-    dead = stats.dead if same_detector and stats.element_axis == 2 else np.zeros(size, bool)
-    return replace(stats, shape=shape).without_tables(dead)
+    misfits, other, remedy = [], stats.for_another_scene(), "survey this cube to correct them"
+    if other.line_offset is not stats.line_offset or other.streaks is not stats.streaks:
+        misfits.append(
+            "the statistics are of another scene, whose jumps between lines or oblique stripes are not this one's, "
+            f"so those are not corrected; {remedy}"
+        )
+    if verdict.unclipped is not None and other.saturation is not None:
+        other = other.with_ceilings(np.where(verdict.unclipped, np.inf, other.saturation))
+    if known == elements and verdict.detector_fits:
+        return other, misfits
+    if corrects:
+        cause = f"describe {known} detector elements and this cube has {elements}"
+        cause = (
+            "describe other detector elements, as of another window or a flipped line" if known == elements else cause
+        )
+        misfits.append(f"the statistics {cause}, so stripes and dead elements are not corrected; {remedy}")
+    return other.without_tables(np.zeros((len(stats.mean), reader.shape[2]), bool)), misfits

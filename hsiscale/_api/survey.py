@@ -4,10 +4,12 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
-from hsiscale._api.parameters import checked_heading, checked_value
+from hsiscale._api.mask import checked_mask
+from hsiscale._api.parameters import checked_heading, checked_saturation, checked_value
 from hsiscale._cube.canonical import canonical, good_bands, wavelengths
 from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._formats.statistics import read_statistics, write_statistics
@@ -21,20 +23,29 @@ from hsiscale._survey.steps import FEWEST_PIXELS
 _log = logging.getLogger("hsiscale.survey")
 
 
-def survey(cube: xr.DataArray, *, stripes: StripeChoice = "auto", heading: float | None = None) -> Statistics:
+def survey(
+    cube: xr.DataArray,
+    *,
+    stripes: StripeChoice = "auto",
+    heading: float | None = None,
+    mask: Any = None,
+    saturation: Any = None,
+) -> Statistics:
     """Learn a scene's noise, spectral subspace and detector flaws in one streamed pass and a bounded sample.
 
     `stripes` says which way they run: "columns", "rows", "none", or "auto" to find out. `heading` is that of oblique
-    stripes, in degrees clockwise from the image's up; None finds it. The logger "hsiscale.survey" tells what was found.
+    stripes, in degrees clockwise from the image's up; None finds it. `mask` and `saturation` are as for `restore`.
+    The logger "hsiscale.survey" tells what was found.
     """
     stripes = checked_value("stripes", stripes, StripeChoice)
     heading = checked_heading(heading, stripes)
-    cube = canonical(cube)
+    mask, cube = checked_mask(mask, cube), canonical(cube)
+    ceilings = checked_saturation(saturation, len(cube))
     good = good_bands(cube)
     if not good.any():
         raise HsiscaleError("every band is marked bad, so there is nothing to restore; check the bad band list")
     threads = 1 if active_cluster() else local_workers()  # a cluster's other threads may be at other work
-    stats = run_survey(WindowReader(cube), good, wavelengths(cube), stripes, heading, threads)
+    stats = run_survey(WindowReader(cube, mask), good, wavelengths(cube), stripes, heading, ceilings, threads)
     if not stats.active.any():
         note = (
             f"No band has {FEWEST_PIXELS} valid pixels that vary, which is too few to tell noise from signal; "

@@ -26,6 +26,13 @@ def restore(
     tile: Annotated[int | None, typer.Option(metavar="N", help="The largest side of a tile, in pixels.")] = None,
     overlap: Annotated[int | None, typer.Option(metavar="N", help="The pixels that neighbouring tiles share.")] = None,
     stats: Annotated[str | None, typer.Option(metavar="FILE", help="Use saved statistics instead of a survey.")] = None,
+    mask: Annotated[
+        str | None, typer.Option(metavar="FILE", help="A raster that is not 0 at the pixels to leave as they are.")
+    ] = None,
+    saturation: Annotated[
+        float | None,
+        typer.Option(metavar="VALUE", help="Samples at or above it are clipped. It is found if not given."),
+    ] = None,
     save_stats: Annotated[str | None, typer.Option(metavar="FILE", help="Save the statistics for other lines.")] = None,
     report: Annotated[str | None, typer.Option(metavar="FILE", help="Also write an HTML report.")] = None,
     flags: Annotated[bool, typer.Option("--flags", help="Also record why each sample was replaced.")] = False,

@@ -14,9 +14,11 @@ from dask.task_spec import DataNode, List, Task
 from hsiscale._arrays import Floats, Mask, Source
 from hsiscale._graph.threads import call_single_threaded
 from hsiscale._graph.windows import WindowReader, read_window
+from hsiscale._numerics.gaps import live_pixels
 from hsiscale._numerics.parallel import lent_threads
 from hsiscale._progress import advance
 from hsiscale._survey import steps
+from hsiscale._survey.borrowing import Verdict, examine
 from hsiscale._survey.census import CELL, Census
 from hsiscale._survey.sample import (
     ELEMENT_WINDOWS,
@@ -34,6 +36,7 @@ from hsiscale._survey.tables import Search
 
 _CENSUS_BLOCK = (3 * CELL, 5 * CELL)  # about a tile, which is what the memory plan allows a task
 _BLOCKS_PER_WAVE = 48  # keeps a few dozen workers busy, and their counts take a few megabytes
+_CHECKED_WINDOWS, _MOST_TRIED = 4, 256  # for borrowed statistics; so many tries find a footprint of 2 %
 _MOST_FIT_THREADS = 4  # the rest of the fit is serial
 # Measured peaks, in float32 copies.
 _SAMPLE_COPIES, _SAMPLE_COPIES_PER_THREAD, _SWATH_COPIES, _LINE_COPIES = 8.0, 0.3, 5.6, 6
@@ -54,19 +57,24 @@ def run_survey(
     wavelength: Floats | None,
     choice: StripeChoice,
     heading: float | None,
+    saturation: Floats | None,
     threads: int,
 ) -> Statistics:
     """`threads` is how many a task may use when no other runs beside it."""
     census = _census(reader, good)
     varying = good & census.varying_bands()
-    dead_rows = census.rows.dead(varying).sum() > census.columns.dead(varying).sum()
-    view = _View(reader, census, varying, turned=choice == "rows" or (choice == "auto" and dead_rows))
-    active = _alone(reader, 1, steps.usable_bands, view.sample(), varying) if varying.any() else varying
+    ceilings = census.ceilings() if saturation is None else saturation
+    dead_rows = census.rows.dead(varying, ceilings).sum() > census.columns.dead(varying, ceilings).sum()
+    view = _View(reader, census, varying, ceilings, turned=choice == "rows" or (choice == "auto" and dead_rows))
+    active, bulk = varying, np.zeros((2, 0))
+    if varying.any():
+        active, bulk = _alone(reader, 1, steps.usable_bands, view.sample(), varying, census.spectra, ceilings)
 
     def blank(view: _View) -> Statistics:
         stripes: Direction = "rows" if view.turned else "none"
         dead = view.constant()[active]
-        return steps.blank_statistics(reader.shape, active, wavelength, census.gaps[active], stripes, dead)
+        stats = steps.blank_statistics(reader.shape, active, wavelength, census.gaps[active], stripes, dead)
+        return replace(stats, bulk=bulk).with_ceilings(ceilings[active])
 
     def sampled(view: _View) -> steps.Sampled:
         given = steps.mirrored(heading) if view.turned and heading is not None else heading
@@ -87,6 +95,40 @@ def run_survey(
     return stats
 
 
+def check_borrowed(reader: WindowReader, stats: Statistics, elements: bool) -> Verdict:
+    """On a few windows with data, where the statistics correct the most. `elements` asks to check those too."""
+    turned = stats.element_axis == 1
+    length, width = reader.shape[:0:-1] if turned else reader.shape[1:]
+    starts = np.minimum(np.arange(0, width, CELL), max(width - CELL, 0))
+    if elements:
+        harm = (stats.dead + (stats.offset / stats.noise[:, None]) ** 2).sum(0)
+        starts = starts[np.argsort([-harm[start : start + CELL].sum() for start in starts], kind="stable")]
+    tops = np.random.default_rng(0).permutation(np.minimum(np.arange(0, length, CELL), max(length - CELL, 0)))
+    places = [
+        (int(tops[(number // len(starts) + number % len(starts)) % len(tops)]), int(starts[number % len(starts)]))
+        for number in range(min(len(starts) * len(tops), _MOST_TRIED))
+    ]
+
+    def box(top: int, start: int) -> tuple[slice, slice]:
+        along, across = slice(top, min(top + CELL, length)), slice(start, min(start + CELL, width))
+        return (across, along) if turned else (along, across)
+
+    counts: list[int] = []
+    while len(counts) < len(places) and sum(counts) < (_CHECKED_WINDOWS - 1) * CELL**2:
+        boxes = [box(*place) for place in places[len(counts) :][: max(len(counts), _CHECKED_WINDOWS)]]
+        counts += _compute(reader, [(_live_count, reader.source(*at), *at, stats.active) for at in boxes])
+    chosen = [places[n] for n in np.argsort(np.negative(counts), kind="stable")[:_CHECKED_WINDOWS]]
+    none = np.zeros((reader.shape[0], min(width, CELL)), bool)
+    windows = (Task(None, read_window, reader.source(*box(*place)), *box(*place)) for place in chosen)
+    swaths = List(*(Task(None, SwathWindows, List(window), none, turned) for window in windows))
+    firsts = np.array([start for _, start in chosen]) if elements else None
+    return _alone(reader, 1, examine, swaths, firsts, stats)
+
+
+def _live_count(source: Source, rows: slice, columns: slice, active: Mask) -> int:
+    return int(live_pixels(read_window(source, rows, columns), np.flatnonzero(active)).sum())
+
+
 def _with_tables(view: "_View", found: steps.Sampled, striped: bool) -> Statistics:
     """The sample holds a few of the columns and rows. Those of a larger scene are fitted swath by swath."""
     stats, whole = found.stats, view.reader.shape[1] * view.reader.shape[2] <= SAMPLE_PIXELS
@@ -104,7 +146,7 @@ def _fingerprint(reader: WindowReader, census: Census, active: Mask) -> Fingerpr
     row, column = (CELL * int(cell) for cell in np.unravel_index(census.cells.argmax(), census.cells.shape))
     band = int(np.flatnonzero(active)[active.sum() // 2])
     window = slice(row, min(row + CELL, reader.shape[1])), slice(column, min(column + CELL, reader.shape[2]))
-    [values] = _compute(reader, [(_band_of, reader.source(*window), *window, band)])
+    [values] = _compute(reader, [(_band_of, reader.unmasked(*window), *window, band)])
     return Fingerprint(band, row, column, values)
 
 
@@ -119,6 +161,7 @@ class _View:
     reader: WindowReader
     census: Census
     varying: Mask
+    ceilings: Floats
     turned: bool
 
     def turn(self) -> "_View":
@@ -127,7 +170,7 @@ class _View:
     def constant(self) -> Mask:
         lines = self.census.rows if self.turned else self.census.columns
         dead = np.zeros(lines.low.shape, bool)
-        dead[self.varying] = lines.dead(self.varying)
+        dead[self.varying] = lines.dead(self.varying, self.ceilings)
         return dead
 
     def sample(self) -> List:
@@ -153,18 +196,19 @@ def _census(reader: WindowReader, good: Mask) -> Census:
         for size, step in zip((rows, columns), _CENSUS_BLOCK, strict=True)
     )
     per_wave = -(-_BLOCKS_PER_WAVE // len(parts))
+    share = steps.SCATTERED_PIXELS / (rows * columns)
     so_far: list[Census] = []
     for first in range(0, len(strips), per_wave):
         advance("survey", int(0.8 * bands * columns * strips[first].start), bands * rows * columns)
         boxes = [(strip, part) for strip in strips[first : first + per_wave] for part in parts]
-        blocks = _compute(reader, [(_count, reader.source(*box), *box, good) for box in boxes])
+        blocks = _compute(reader, [(_count, reader.source(*box), *box, good, share) for box in boxes])
         joined = (Census.side_by_side(*blocks[n : n + len(parts)]) for n in range(0, len(blocks), len(parts)))
         so_far = [Census.stacked(*so_far, *joined)]
     return so_far[0]
 
 
-def _count(source: Source, rows: slice, columns: slice, good: Mask) -> Census:
-    return Census.of(read_window(source, rows, columns), good)
+def _count(source: Source, rows: slice, columns: slice, good: Mask, share: float) -> Census:
+    return Census.of(read_window(source, rows, columns), good, share, (rows.start, columns.start))
 
 
 def _alone(reader: WindowReader, threads: int, step: Callable[..., Any], *arguments: Any) -> Any:

@@ -12,10 +12,11 @@ from dask.highlevelgraph import MaterializedLayer
 from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 from numpy.typing import NDArray
 
-from hsiscale._arrays import Floats, Source
+from hsiscale._arrays import Source
 from hsiscale._errors import HsiscaleError
 from hsiscale._graph.threads import single_threaded
-from hsiscale._graph.windows import WindowReader, read_window
+from hsiscale._graph.windows import WindowReader, read_mask, read_window
+from hsiscale._models.guard import Balance
 from hsiscale._tiling import Index, Tiling, Window, blend, within
 
 Layers = dict[str, NDArray[Any]]  # by name, arrays whose last two axes are y and x
@@ -26,6 +27,7 @@ _REACHES = ((1, 0), (0, 1), (1, 1))  # how many chunks down and across a tile's 
 class Outcome(NamedTuple):
     iterations: int = 0
     converged: bool = True
+    balance: Balance | None = None
 
 
 class TileError(HsiscaleError):
@@ -38,7 +40,7 @@ class Job:
     """What all tasks share. It is one node of the graph, so a cluster receives it once."""
 
     tiling: Tiling
-    solve: Callable[[Floats, int, int], tuple[Layers, Outcome]]  # given a tile and its first row and column
+    solve: Callable[..., tuple[Layers, Outcome]]  # given a tile, its first row and column, and its mask if any
     deliver: Callable[[Index, Layers, Outcome], Any]  # given each finished chunk; returns the task's result
 
 
@@ -85,7 +87,8 @@ class TileGraph(Mapping[Any, GraphNode]):
         kind, _, i, j = key
         job, solved = TaskRef(self._job_key), TaskRef((self._solve, 0, i, j))
         if kind == self._solve:
-            return Task(key, _solve, job, i, j, self.reader.source(*self.job.tiling.tile((i, j))))
+            window, readers = self.job.tiling.tile((i, j)), filter(None, (self.reader, self.reader.mask))
+            return Task(key, _solve, job, i, j, *(reader.unmasked(*window) for reader in readers))
         if kind == self._seams:
             return Task(key, _cut_seams, job, i, j, solved)
         # A chunk waits for its own tile's seams too. Otherwise a scheduler may put off cutting them until a later
@@ -118,11 +121,12 @@ _Solved = tuple[Layers, Outcome]
 _Seams = list[Layers]  # one for each of the reaches
 
 
-def _solve(job: Job, i: int, j: int, source: Source) -> _Solved:
+def _solve(job: Job, i: int, j: int, source: Source, *mask: Source) -> _Solved:
     rows, columns = job.tiling.tile((i, j))
     try:
         with single_threaded():
-            return job.solve(read_window(source, rows, columns), rows.start, columns.start)
+            left_out = (read_mask(layer, rows, columns) for layer in mask)
+            return job.solve(read_window(source, rows, columns), rows.start, columns.start, *left_out)
     except Exception as error:
         raise tile_failure((rows, columns), "the tile of", error) from error
 

@@ -14,7 +14,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
-from hsiscale._arrays import Floats, Source
+from hsiscale._arrays import Floats, Mask, Source
 from hsiscale._cube.canonical import source_of
 from hsiscale._graph.retry import retried
 from hsiscale._tiling import within
@@ -23,9 +23,13 @@ _Box = tuple[slice, ...]
 
 
 class WindowReader:
-    """Reads a (band, y, x) cube straight from its file or its memory, or failing that from its dask chunks."""
+    """Reads a (band, y, x) cube straight from its file or its memory, or failing that from its dask chunks.
 
-    def __init__(self, cube: xr.DataArray) -> None:
+    `mask` is a cube of one band on the same grid.
+    """
+
+    def __init__(self, cube: xr.DataArray, mask: xr.DataArray | None = None) -> None:
+        self.mask = None if mask is None else WindowReader(mask)
         bands, rows, columns = cube.shape
         self.shape = (bands, rows, columns)
         self.token = uuid.uuid4().hex
@@ -36,13 +40,18 @@ class WindowReader:
     @cached_property
     def graph(self) -> dict[Any, GraphNode]:
         """Everything that the nodes from `source` refer to."""
+        of_mask = self.mask.graph if self.mask else {}
         if self._source is not None:
-            return {self._key: DataNode(self._key, self._source)}
+            return {self._key: DataNode(self._key, self._source), **of_mask}
         with dask.config.set({"optimization.fuse.active": None}):  # switched off, it leaves tasks as plain tuples
-            return dict(da.optimize(self._array.dask, self._array.__dask_keys__()))
+            return dict(da.optimize(self._array.dask, self._array.__dask_keys__())) | of_mask
 
     def source(self, rows: slice, columns: slice) -> Task | TaskRef:
-        """An argument for a task, which arrives as a Source that can give this window."""
+        """An argument for a task, which arrives as a Source that can give this window. Masked pixels are NaN."""
+        whole = self.unmasked(rows, columns)
+        return Task(None, _Masked, whole, self.mask.source(rows, columns)) if self.mask else whole
+
+    def unmasked(self, rows: slice, columns: slice) -> Task | TaskRef:
         if self._source is not None:
             return TaskRef(self._key)
         window = (slice(0, self.shape[0]), rows, columns)
@@ -70,6 +79,25 @@ class WindowReader:
 
 def read_window(source: Source, rows: slice, columns: slice) -> Floats:
     return retried(lambda: source.read(rows, columns))
+
+
+def read_mask(source: Source, rows: slice, columns: slice) -> Mask:
+    return np.abs(read_window(source, rows, columns)[0]) > 0
+
+
+@dataclass(frozen=True, eq=False)
+class _Masked:
+    cube: Source
+    mask: Source
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.cube.shape
+
+    def read(self, rows: slice, columns: slice) -> Floats:
+        window = self.cube.read(rows, columns)
+        np.copyto(window, np.nan, where=read_mask(self.mask, rows, columns))
+        return window
 
 
 def _touched(edges: Any, part: slice) -> list[tuple[int, slice]]:

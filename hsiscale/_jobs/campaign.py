@@ -10,6 +10,7 @@ from hsiscale._api.parameters import check_parameters
 from hsiscale._errors import HsiscaleError
 from hsiscale._formats.text import size_text
 from hsiscale._jobs.line import LineJob
+from hsiscale._jobs.origin import recorded_provenance
 from hsiscale._jobs.recipe import Line, Recipe
 from hsiscale._jobs.scheduling import scheduling
 from hsiscale._jobs.settings import Settings
@@ -50,7 +51,7 @@ def _job(line: Line, settings: Settings, overwritten: bool) -> LineJob:
     if overwritten:
         with suppress(HsiscaleError):  # the recipe has changed once more
             return _job(line, replace(settings, overwrite=False), False)
-    return LineJob(line.source, line.target, settings, line.report, in_campaign=True)
+    return LineJob(line.source, line.target, replace(settings, mask=line.mask), line.report, in_campaign=True)
 
 
 def _restore(job: LineJob, line: Line, dry_run: bool) -> tuple[str, str]:
@@ -58,10 +59,14 @@ def _restore(job: LineJob, line: Line, dry_run: bool) -> tuple[str, str]:
         job.run()
         job.write_report()
     if job.finished:
-        return "skipped", f"{line.target} is already there"
+        return "skipped", f"{line.target} is already there{_warnings_of(line)}"
     if dry_run:
         return "planned", f"{job.plan.tiling.count} tiles, {size_text(job.plan.memory)} of memory, to {line.target}"
-    return "restored", line.target
+    return "restored", line.target + _warnings_of(line)
+
+
+def _warnings_of(line: Line) -> str:
+    return "".join(f"; warning: {text}" for text in (recorded_provenance(line.target) or {}).get("warnings", ()))
 
 
 def _note(journal: Path, target: str) -> None:

@@ -10,7 +10,8 @@ from typing import Any
 import dask
 from dask.base import tokenize
 
-from hsiscale._api.parameters import check_parameters
+from hsiscale._api.mask import checked_mask
+from hsiscale._api.parameters import check_parameters, checked_saturation
 from hsiscale._api.restore import prepare, sizes_for
 from hsiscale._api.save import check_file_vacant, save
 from hsiscale._api.solver import check_bands
@@ -22,7 +23,7 @@ from hsiscale._formats.options import WriteOptions
 from hsiscale._formats.text import size_text
 from hsiscale._graph.sweep import Threads
 from hsiscale._graph.threads import single_threaded
-from hsiscale._jobs.origin import check_origin, glimpse, origin_of, recorded_origin
+from hsiscale._jobs.origin import check_origin, digest_of_mask, glimpse, origin_of, recorded_origin
 from hsiscale._jobs.settings import Settings
 from hsiscale._run.cluster import active_cluster
 from hsiscale._run.destination import Destination, input_files
@@ -62,8 +63,10 @@ class LineJob:
         self.destination = Destination(target, options, settings.overwrite, settings.flags, settings.residual)
         self.cube = open_cube(source, **settings.reading)
         self.stats = load_statistics(settings.stats) if settings.stats else None
-        self.identity = identity_of(self.cube, settings.method, self.checked.given)
-        self.identity |= {"tile": settings.tile, "overlap": settings.overlap}
+        self.mask = checked_mask(settings.mask, self.cube)
+        checked_saturation(settings.saturation, len(self.cube))
+        self.identity = identity_of(self.cube, settings.method, self.checked.given, self.mask)
+        self.identity |= {"tile": settings.tile, "overlap": settings.overlap, "saturation": repr(settings.saturation)}
         self.identity["saved statistics"] = self.stats and tokenize(vars(self.stats))
         recorded = None if settings.overwrite else recorded_origin(target)
         lacks_only_report = _missing(report) and not _missing(save_stats)
@@ -77,6 +80,8 @@ class LineJob:
             self.destination.check_resumable(self.identity)
             if self.stats:
                 check_bands(self.stats, len(self.cube), wavelengths(self.cube), good_bands(self.cube))
+        if self.mask is not None:
+            self.destination.check_not_input(self.mask)
         self._check_side_files(in_campaign)
         self.cluster = active_cluster()
         if self.cluster:
@@ -131,7 +136,7 @@ class LineJob:
 
     def survey(self) -> Statistics:
         with self._within_plan(self.plan.surveyors):
-            return survey(self.cube, **self.checked.for_survey)
+            return survey(self.cube, mask=self.mask, saturation=self.settings.saturation, **self.checked.for_survey)
 
     @contextmanager
     def _within_plan(self, workers: int) -> Iterator[None]:
@@ -140,9 +145,18 @@ class LineJob:
             yield
 
     def _restore(self, stats: Statistics, work: Workspace) -> dict[str, Any]:
-        restoration = prepare(self.cube, self.checked, stats, self.plan.tile, self.plan.overlap)
-        stats_file = self.settings.stats and str(Place.of(self.settings.stats))
-        resolved = replace(self.settings, tile=self.plan.tile, overlap=self.plan.overlap, stats=stats_file)
+        restoration = prepare(
+            self.cube,
+            self.checked,
+            stats,
+            self.plan.tile,
+            self.plan.overlap,
+            self.mask,
+            self.settings.saturation,
+            not self.stats,
+        )
+        stats_file, mask = (file and str(Place.of(file)) for file in (self.settings.stats, self.settings.mask))
+        resolved = replace(self.settings, tile=self.plan.tile, overlap=self.plan.overlap, stats=stats_file, mask=mask)
         command = resolved.command(self.cube.encoding["source"], self.destination.place.address)
         restoration.provenance |= {"command": command, "reading": self.settings.reading, "origin": self._origin()}
         restored = restoration.like(self.cube, DIMS)
@@ -152,7 +166,8 @@ class LineJob:
     def _origin(self) -> dict[str, str]:
         source = source_of(self.cube)
         samples = self.cluster.call(glimpse, source) if self.cluster else glimpse(source)
-        return origin_of(self.checked, self.settings, self.stats, samples)
+        mask = None if self.mask is None else digest_of_mask(self.mask)
+        return origin_of(self.checked, self.settings, self.stats, samples, mask)
 
     def _surveyed_once(self, kept: Place) -> Statistics:
         """Always read back from the file, so that a resumed run starts from the very same arrays."""
@@ -167,7 +182,8 @@ class LineJob:
             return load_statistics(file)
 
     def _check_side_files(self, in_campaign: bool) -> None:
-        taken = {Place.of(file) for file in (*input_files(self.cube), self.destination.path)}
+        masks = [] if self.mask is None else input_files(self.mask)
+        taken = {Place.of(file) for file in (*input_files(self.cube), *masks, self.destination.path)}
         for file in filter(None, (self.report, self.save_stats)):
             if Place.of(file) in taken:
                 raise HsiscaleError(f"{file} is named twice in this run; give each file its own name")

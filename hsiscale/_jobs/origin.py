@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from hsiscale._api.parameters import CheckedParameters
 from hsiscale._errors import HsiscaleError
@@ -18,6 +19,7 @@ from hsiscale._run.state import changes_since, progress_of
 from hsiscale._run.storing import digest_of
 from hsiscale._survey.statistics import Statistics
 
+_MASK_PIXELS = 2**24  # that are read at a time
 _GLIMPSE_SIDE = 64
 _GLIMPSE_PLACES = (0.25, 0.5, 0.75)
 
@@ -32,14 +34,26 @@ def glimpse(source: Any) -> str:
     return digest.hexdigest()
 
 
-def origin_of(checked: CheckedParameters, settings: Settings, stats: Statistics | None, samples: str) -> dict[str, str]:
+def digest_of_mask(mask: xr.DataArray) -> str:
+    digest = hashlib.sha256()
+    step = max(_MASK_PIXELS // mask.shape[2], 1)
+    for top in range(0, mask.shape[1], step):
+        digest.update(np.packbits(np.abs(mask[0, top : top + step].to_numpy()) > 0).tobytes())
+    return digest.hexdigest()
+
+
+def origin_of(
+    checked: CheckedParameters, settings: Settings, stats: Statistics | None, samples: str, mask: str | None
+) -> dict[str, str]:
     """By the name under which a change is reported, causes before their effects."""
     defaults = {"stripes": "auto", "heading": None} | {field.name: field.default for field in fields(checked.model)}
+    # Only where they are given, so that the digests of outputs without them stay as they were.
+    left_out = {"mask": mask, "saturation": settings.saturation}
     aspects = {
         "method": checked.method,
         "parameters": {name: value for name, value in checked.given.items() if value != defaults[name]},
         "tile or overlap": [settings.tile, settings.overlap],
-        "reading options": settings.reading,
+        "reading options": settings.reading | {name: value for name, value in left_out.items() if value is not None},
         "output options": settings.writing,
         "input": samples,
         "statistics": stats and digest_of(stats),
@@ -50,13 +64,18 @@ def origin_of(checked: CheckedParameters, settings: Settings, stats: Statistics 
 
 def recorded_origin(target: str) -> dict[str, str] | None:
     """None unless a finished restoration is there. It is empty for one that has no such record."""
+    provenance = recorded_provenance(target)
+    return None if provenance is None else provenance.get("origin", {})
+
+
+def recorded_provenance(target: str) -> dict[str, Any] | None:
     try:
         if not Place.of(target).exists() or progress_of(target):
             return None
         provenance = json.loads(open_cube(target).attrs["provenance"])
     except (HsiscaleError, KeyError, json.JSONDecodeError):
         return None
-    return provenance.get("origin", {}) if "method" in provenance else None
+    return provenance if "method" in provenance else None
 
 
 def check_origin(target: str, recorded: dict[str, str], wanted: dict[str, str]) -> None:

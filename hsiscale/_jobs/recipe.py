@@ -3,7 +3,7 @@
 import glob
 import os
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
@@ -28,6 +28,7 @@ class Line:
     source: str
     target: str
     report: str | None
+    mask: str | None
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,12 @@ class Recipe:
     settings: Settings
     shared_statistics: bool | str  # True for those of the first line that can be surveyed, or the line's path
     file: Path
+
+    def settings_for(self, source: str) -> Settings:
+        """With the line's own mask."""
+        return replace(
+            self.settings, mask=self.settings.mask and _named_after(self.file.parent, source, self.settings.mask)
+        )
 
     def beside(self, ending: str) -> Path:
         return self.file.with_name(self.file.stem + ending)
@@ -56,12 +63,17 @@ def read_recipe(path: Path) -> Recipe:
     }
 
     def named_after(source: str, pattern: str) -> str:
-        return _beside(folder, pattern.replace("{name}", Path(source).stem))
+        return _named_after(folder, source, pattern)
+
+    def line_of(source: str) -> Line:
+        report_file, mask = (pattern and named_after(source, pattern) for pattern in (report, values.get("mask")))
+        return Line(source, named_after(source, output), report_file, mask)
 
     sources = _matches(folder, [inputs] if isinstance(inputs, str) else inputs)
-    lines = [Line(source, named_after(source, output), report and named_after(source, report)) for source in sources]
+    lines = [line_of(source) for source in sources]
     outputs = {_bare(line.target) for line in lines if _bare(line.target) != _bare(line.source)}
-    lines = [line for line in lines if _bare(line.source) not in outputs]
+    masks = {_bare(line.mask) for line in lines if line.mask and _bare(line.mask) != _bare(line.source)}
+    lines = [line for line in lines if _bare(line.source) not in outputs | masks]
     _check_distinct(lines)
     shared = _beside(folder, shared) if isinstance(shared, str) else shared
     return Recipe(lines, Settings(**values), shared, folder / path.name)
@@ -97,6 +109,10 @@ def _checked(values: dict[str, Any]) -> dict[str, Any]:
 
 def _beside(folder: Path, path: str) -> str:
     return path if "://" in path else os.path.normpath(folder / Path(path).expanduser())
+
+
+def _named_after(folder: Path, source: str, pattern: str) -> str:
+    return _beside(folder, pattern.replace("{name}", Path(source).stem))
 
 
 def _bare(path: str) -> Path:

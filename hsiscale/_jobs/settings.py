@@ -18,6 +18,8 @@ class Settings:
     tile: int | None = None
     overlap: int | None = None
     stats: str | None = None
+    mask: str | None = None
+    saturation: float | None = None
     workers: int | None = None
     memory: str | None = None
     scheduler: str | None = None

@@ -15,6 +15,7 @@ class Flag(IntFlag):
     FILLED = 1
     DEAD = 2
     OUTLIER = 4
+    SATURATED = 8
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,8 @@ class Model(ABC):
     overlap: ClassVar[int] = 16  # pixels that neighbouring tiles share
     working_set: ClassVar[float] = 12.0  # peak memory of `solve`, in float32 copies of the tile
     corrects_stripes: ClassVar[bool] = False  # whether `solve` applies the survey's gains and offsets
+    has_sparse_term: ClassVar[bool] = False  # whether `solve` flags the impulses that it removes
+    predicts_clipped: ClassVar[bool] = False  # whether it does better with a gap than with a clipped sample
     compiled: ClassVar[bool] = True
 
     def assumed_noise(self, stats: Statistics) -> Floats:

@@ -7,8 +7,10 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._models.base import Flag, Model, Tile
+from hsiscale._models.guard import Balance
 from hsiscale._models.spectra import Spectra
-from hsiscale._numerics.gaps import account, gather, live_pixels
+from hsiscale._numerics.extremes import Screened, screened
+from hsiscale._numerics.gaps import account, live_pixels
 from hsiscale._survey.statistics import Statistics
 
 _GLANCE = 64  # pixels
@@ -22,6 +24,7 @@ class SolvedTile:
     replaced: Integers
     iterations: int = 0
     converged: bool = True
+    balance: Balance | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +69,30 @@ class TileSolver:
         if self.model.compiled:
             self(window, 0, 0)
 
-    def __call__(self, data: Floats, row: int, column: int) -> SolvedTile:
+    def __call__(self, data: Floats, row: int, column: int, mask: Mask | None = None) -> SolvedTile:
+        """`mask` marks the pixels to leave out and as they are."""
         data = np.ascontiguousarray(data, np.float32)
         bands = np.flatnonzero(self.stats.active)
-        live = live_pixels(data, bands)
-        if not live.any():
+        wanted = np.ones(data.shape[1:], bool) if mask is None else ~mask
+        screen = screened(data, bands, live_pixels(data, bands) & wanted, self.stats.bounds)
+        if screen.live.any():
+            solved = self._solved(data, screen, wanted, row, column)
+        else:
             removed = np.where(np.isfinite(data).any(0), np.float32(0), np.float32(np.nan))
-            return SolvedTile(data.copy(), np.zeros(data.shape, np.uint8), removed, np.zeros(live.shape, np.uint16))
+            solved = SolvedTile(data.copy(), np.zeros(data.shape, np.uint8), removed, np.zeros(wanted.shape, np.uint16))
+        for band, kept, clipped in zip(bands[screen.bands], screen.kept, screen.clipped, strict=True):
+            np.copyto(solved.cube[band], data[band], where=kept)
+            solved.replaced[kept & (solved.flags[band] != 0)] -= 1
+            solved.flags[band][kept] = 0
+            solved.flags[band][clipped & wanted] = Flag.SATURATED
+        return solved
 
-        seen = gather(data, bands, live)
+    def _solved(self, data: Floats, screen: Screened, wanted: Mask, row: int, column: int) -> SolvedTile:
+        bands, seen, live = np.flatnonzero(self.stats.active), screen.values, screen.live
+        bounds = self.stats.bounds
+        for band, clipped in () if self.model.predicts_clipped else zip(screen.bands, screen.clipped, strict=True):
+            if bounds.ceiling[band] < bounds.highest[band]:
+                seen[band][clipped & live] = bounds.ceiling[band]
         absent = self._absent_bands(seen, live)
         seen[absent] = np.nan
         axis = self.stats.element_axis
@@ -96,7 +114,12 @@ class TileSolver:
             marks = by_element(flags, along)
             marks[lines] = np.where(marks[lines] != 0, np.uint8(Flag.DEAD), 0)
         if (lost := np.asarray(dead.all(0))).any():
-            _bridge(by_element(solved, axis), by_element(flags, axis), live if axis == 1 else live.T, lost)
+            pixels = by_element(np.array([live, wanted]), axis)
+            _bridge(by_element(solved, axis), by_element(flags, axis), pixels, lost)
+        for band, kept in zip(screen.bands, screen.kept, strict=True):  # what was filled there is not the result
+            solved[band][kept] = self.stats.mean[band]
+        solved[absent] = self.stats.mean[absent, None, None]
+        balance = Balance.of(seen, solved, flags, live, self.stats, self.model.has_sparse_term)
         solved[absent], flags[absent] = data[bands[absent]], 0
         if lost.any() or absent.any():
             replaced = np.count_nonzero(flags, 0).astype(np.uint16)
@@ -104,7 +127,7 @@ class TileSolver:
             cube = data.copy()
             cube[bands] = solved
             solved, flags = cube, self._on_all_bands(flags, np.uint8(0))
-        return SolvedTile(solved, flags, removed, replaced, solution.iterations, solution.converged)
+        return SolvedTile(solved, flags, removed, replaced, solution.iterations, solution.converged, balance)
 
     def _absent_bands(self, seen: Floats, live: Mask) -> Mask:
         """With statistics from another line, a band may be missing or constant here. It must not be invented."""
@@ -129,14 +152,14 @@ def by_element(cube: np.ndarray, axis: int) -> np.ndarray:
     return cube if axis == 1 else cube.swapaxes(1, 2)
 
 
-def _bridge(cube: Floats, flags: Integers, live: Mask, lost: Mask) -> None:
+def _bridge(cube: Floats, flags: Integers, pixels: Mask, lost: Mask) -> None:
     """Elements that are dead in every band have no spectrum to solve from: interpolate across them."""
-    working = np.flatnonzero(~lost)
+    working, (live, wanted) = np.flatnonzero(~lost), pixels
     for element in np.flatnonzero(lost) if len(working) else ():
         after = int(np.searchsorted(working, element))
         left, right = working[max(after - 1, 0)], working[min(after, len(working) - 1)]
         share = (element - left) / (right - left) if right > left else 0.0
-        where = live[left] & live[right] & np.isfinite(cube[:, element]).any(0)
+        where = live[left] & live[right] & wanted[element] & np.isfinite(cube[:, element]).any(0)
         cube[:, element, where] = (1 - share) * cube[:, left, where] + share * cube[:, right, where]
         flags[:, element, where] = Flag.DEAD
 

@@ -68,7 +68,7 @@ class VariationalModel(Model):
     tolerance: float | None = None
 
     corrects_stripes = True
-    has_sparse_term: ClassVar[bool] = True
+    has_sparse_term = True
     settles_on_noise: ClassVar[bool] = False  # whether noise in the first guess would be taken for edges and kept
     positive: ClassVar[tuple[str, ...]] = ()  # other numbers may be zero
     signed: ClassVar[tuple[str, ...]] = ()

@@ -5,13 +5,14 @@ import numpy as np
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 
-_LARGEST = np.float32(1e37)  # beyond it lie only infinities and fill values
+LARGEST = np.float32(1e37)  # beyond it lie only infinities and fill values
+RUN = 3  # neighbouring bands, which impulses hardly ever strike together
 _FEWEST_BANDS_FOR_BLANK = 8  # fewer may be equal by chance
 
 
 @kernel
 def is_value(sample: np.float32) -> bool:
-    return bool(abs(sample) < _LARGEST)
+    return bool(abs(sample) < LARGEST)
 
 
 @kernel
@@ -41,21 +42,29 @@ def live_pixels(cube: Floats, bands: Integers) -> Mask:
     return live
 
 
-def gather(cube: Floats, bands: Integers, live: Mask) -> Floats:
-    """A copy of the chosen bands, with NaN for whatever is not a value of a live pixel."""
+def gather(cube: Floats, bands: Integers, live: Mask, lowest: Floats, highest: Floats) -> tuple[Floats, Mask]:
+    """A copy of the chosen bands, with NaN for whatever is not a value of a live pixel strictly between the limits.
+
+    Also returns the bands that have a value beyond them.
+    """
     result = np.empty((len(bands), *live.shape), np.float32)  # NumPy asks for huge pages, which numba does not
-    _gather(cube, bands, live, result)
-    return result
+    return result, _gather(cube, bands, live, np.array([lowest, highest]), result)
 
 
 @kernel
-def _gather(cube: Floats, bands: Integers, live: Mask, result: Floats) -> None:
+def _gather(cube: Floats, bands: Integers, live: Mask, limits: Floats, result: Floats) -> Mask:
     _, rows, columns = cube.shape
+    exceeded = np.zeros(len(bands), np.bool_)
     for index, band in enumerate(bands):
+        low, high, beyond = limits[0, index], limits[1, index], np.int32(0)
         for y in range(rows):
             line, out, alive = cube[band, y], result[index, y], live[y]
             for x in range(columns):
-                out[x] = line[x] if alive[x] & is_value(line[x]) else np.float32(np.nan)
+                within = (low < line[x]) & (line[x] < high)
+                out[x] = line[x] if alive[x] & within else np.float32(np.nan)
+                beyond = np.int32(beyond | np.int32(is_value(line[x]) != within))
+        exceeded[index] = beyond != 0
+    return exceeded
 
 
 def account(

@@ -5,6 +5,7 @@ from scipy.ndimage import gaussian_filter
 
 from hsiscale._arrays import Floats, Mask
 
+_BLOCK = 8  # pixels a side, of which ground is often flat
 _DETAIL = 2.5  # pixels of deviation: what is finer holds nine tenths of a white pattern, and little of a scene
 
 
@@ -24,3 +25,21 @@ def local_mean(images: np.ndarray, live: Mask, deviation: float) -> np.ndarray:
 def detail(images: Floats, live: Mask) -> Floats:
     """What is finer than a few pixels, and zero outside `live`."""
     return (images - local_mean(images, live, _DETAIL)) * live
+
+
+def blocks(images: np.ndarray) -> np.ndarray:
+    """(image, block, y, x)."""
+    count, rows, columns = images.shape
+    down, across = rows // _BLOCK, columns // _BLOCK
+    cut = images[:, : down * _BLOCK, : across * _BLOCK].reshape(count, down, _BLOCK, across, _BLOCK)
+    return cut.swapaxes(2, 3).reshape(count, down * across, _BLOCK, _BLOCK)
+
+
+def diagonal_details(images: Floats) -> tuple[Floats, Floats]:
+    """Of pixels and of 2 x 2 sums, along the last two axes. White noise has its own variance in both."""
+
+    def diagonal(a: Floats, d: int) -> Floats:
+        return a[..., d:, d:] - a[..., :-d, d:] - a[..., d:, :-d] + a[..., :-d, :-d]
+
+    sums = images[..., 1:, 1:] + images[..., :-1, 1:] + images[..., 1:, :-1] + images[..., :-1, :-1]
+    return diagonal(images, 1) / 2, diagonal(sums, 2) / 4

@@ -23,6 +23,9 @@ _FARTHEST = np.float32(1e7)  # in noise deviations; keeps squares within float32
 _RAREST_OUTLIERS = 1e-5  # a sample of some 40,000 pixels cannot show a lower rate
 _NARROWEST_SPAN = 6  # deviations: outliers fall at least as widely as the noise itself
 _NEAREST_OUTLIER = 2  # deviations, however frequent outliers are
+_LONG_TAILS = 15  # times the squared residual: small objects in towns reach 20 deviations
+_RARE = 0.01  # the share of the samples in those tails; impulses that are more frequent outweigh them
+_LEAST_SEEN = 0.8  # a component that lost more borrows from the others, which unshrinking would amplify
 _MOST_LOST = 0.95  # keeps the variance of a coefficient finite
 
 
@@ -135,6 +138,8 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Proj
     # Beyond this squared residual, the density rate / span of an outlier exceeds the Gaussian's.
     odds = (1 - rate) / rate * np.maximum(model.span / model.noise, _NARROWEST_SPAN) / np.sqrt(2 * np.pi)
     limit = np.maximum(2 * np.log(odds), _NEAREST_OUTLIER**2)
+    # Where a band is predicted poorly, the error is the scene's own, whose tails are far longer than a Gaussian's.
+    limit *= 1 + _LONG_TAILS * model.leverage**4 / (1 + (rate.mean() / _RARE) ** 2)
     bandwise = np.array([limit, 1 - model.leverage, model.variance_slope], np.float32)
     pixels = np.flatnonzero(weighted_fit.suspects(w, fit, outliers, bandwise))
     fitted = (w, fit, outliers, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
@@ -209,7 +214,7 @@ def _seen(lost: Floats) -> Floats:
 
 
 def _unshrinking(eigenvalues: Floats, seen: Floats) -> Floats:
-    return 1 + (1 / eigenvalues).astype(np.float32)[:, None, None] / seen
+    return 1 + (1 / eigenvalues).astype(np.float32)[:, None, None] / np.maximum(seen, _LEAST_SEEN)
 
 
 @kernel

@@ -39,6 +39,7 @@ def warnings_about(evidence: Evidence) -> Iterator[str]:
             f"{unconverged} of {provenance.get('tiles', 'the')} tiles reached the limit of iterations before they "
             "converged. Raise the method's limit for a closer solution."
         )
+    yield from (f"{str(text)[:1].upper()}{str(text)[1:]}." for text in provenance.get("warnings", ()))
     if sample.lost:
         yield f"{sample.lost:,} of the sampled values of the input are missing from the result."
     if not np.nan_to_num(sample.removed).any() and not sample.filled:

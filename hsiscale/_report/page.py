@@ -138,7 +138,7 @@ def _provenance(evidence: Evidence) -> Iterator[Markup]:
     cubes = {"Before": evidence.before, "After": evidence.after}
     rows = [(name, str(cube.encoding.get("source", "an array in Python"))) for name, cube in cubes.items()]
     for key, value in provenance.items():
-        if key not in ("notes", "survey", "step", "shape", "origin") and value not in (None, {}, []):
+        if key not in ("notes", "warnings", "survey", "step", "shape", "origin") and value not in (None, {}, []):
             rows.append((str(key).replace("_", " ").capitalize(), _text(value)))
     yield table([*rows, ("This page", f"{_SIGNATURE} {VERSION}")])
 

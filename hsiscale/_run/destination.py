@@ -181,6 +181,8 @@ def input_files(cube: xr.DataArray) -> list[str]:
     restoration = restoration_of(cube)
     encoding = (restoration.source if restoration else cube).encoding
     files = [encoding.get("source"), *encoding.get("files", ()), restoration and restoration.provenance.get("input")]
+    if restoration and restoration.mask is not None:
+        files += input_files(restoration.mask)
     return [str(file) for file in files if file]
 
 

@@ -2,6 +2,7 @@
 
 state.json         what is being made, and of which attempt
 ATTEMPT/done/      an empty file ROW.COLUMN.ITERATIONS.CONVERGED for each finished chunk
+ATTEMPT/balance/   what the tile ROW.COLUMN changed in each band
 ATTEMPT/ready/     the files that will take the output's place
 """
 

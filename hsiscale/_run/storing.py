@@ -16,7 +16,7 @@ from hsiscale._arrays import Floats
 from hsiscale._formats.options import WriteOptions
 from hsiscale._formats.source import window_for
 from hsiscale._formats.zarr_output import ZarrOutput, create_output, open_output
-from hsiscale._graph.restoration import DIAGNOSTICS, Restoration, SolveLayers, warn_of_unconverged
+from hsiscale._graph.restoration import DIAGNOSTICS, Restoration, SolveLayers, sound_alarms, warn_of_unconverged
 from hsiscale._graph.retry import retried
 from hsiscale._graph.sweep import Runner, sweep
 from hsiscale._graph.tiles import Job, Layers, Outcome, TileError, TileGraph, tile_failure
@@ -32,10 +32,13 @@ from hsiscale._version import VERSION
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 
 
-def identity_of(source: xr.DataArray, method: Any = None, parameters: Any = None) -> dict[str, Any]:
+def identity_of(
+    source: xr.DataArray, method: Any = None, parameters: Any = None, mask: xr.DataArray | None = None
+) -> dict[str, Any]:
     """What is known of a run before its survey, and must not change before it is resumed."""
     method = tokenize(method) if callable(method) else method
-    return {"hsiscale version": VERSION, "input": tokenize(source), "method": method, "parameters": parameters}
+    identity = {"hsiscale version": VERSION, "input": tokenize(source), "method": method, "parameters": parameters}
+    return identity | {"mask": None if mask is None else tokenize(mask)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +46,11 @@ class Storing:
     source: xr.DataArray
     labels: xr.DataArray  # gives the output its coordinates and attributes
     tiling: Tiling
-    solve: Callable[[Floats, int, int], tuple[Layers, Outcome]]
+    solve: Callable[..., tuple[Layers, Outcome]]
     extras: Callable[[], xr.Dataset]  # made only to be written, since they grow with the scene's width
     provenance: dict[str, Any]
     identity: dict[str, Any]
+    mask: xr.DataArray | None = None
 
     def into(self, store: Place, options: WriteOptions, work: Workspace, runner: Runner) -> dict[str, Any]:
         """Returns the provenance."""
@@ -60,12 +64,19 @@ class Storing:
         job = Job(self.tiling, self.solve, _ChunkWriter(self.tiling, output, work.attempt))
         restores = isinstance(self.solve, SolveLayers)
         try:
-            sweep(TileGraph(WindowReader(self.source), job), set(done), runner, "restoring" if restores else "writing")
+            sweep(
+                TileGraph(WindowReader(self.source, self.mask), job),
+                set(done),
+                runner,
+                "restoring" if restores else "writing",
+            )
         except TileError as error:
             full = getattr(error.__cause__, "errno", None) in _NO_ROOM
             remedy = f"the finished work is kept, so {'make room' if full else 'mend that'} and run the same again"
             raise TileError(f"{error}; {remedy}") from error
         provenance = self.provenance | (_convergence(list(work.finished_chunks().values())) if restores else {})
+        if alarms := sound_alarms(work.balance()):
+            provenance["warnings"] = [*provenance.get("warnings", ()), *alarms]
         retried(partial(output.finish, provenance))
         return provenance
 
@@ -74,12 +85,12 @@ def storing_restored(restoration: Restoration, cube: xr.DataArray, diagnostics: 
     """`cube` is the restored array, whose coordinates and attributes the user may have changed."""
     source, solver = restoration.source, restoration.solver
     extras = partial(_extras, restoration, diagnostics)
-    identity = identity_of(source, restoration.method, restoration.given) | {
+    identity = identity_of(source, restoration.method, restoration.given, restoration.mask) | {
         "tile or overlap": [restoration.provenance["tile"], restoration.provenance["overlap"]],
         "statistics": digest_of(solver.stats) if isinstance(solver, TileSolver) else None,
     }
     solve = SolveLayers(solver, ("cube", *diagnostics))
-    return Storing(source, cube, restoration.tiling, solve, extras, restoration.provenance, identity)
+    return Storing(source, cube, restoration.tiling, solve, extras, restoration.provenance, identity, restoration.mask)
 
 
 def storing_as_is(cube: xr.DataArray, provenance: dict[str, Any]) -> Storing:

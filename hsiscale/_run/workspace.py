@@ -13,7 +13,9 @@ from typing import Any
 import locket
 
 from hsiscale._errors import HsiscaleError
+from hsiscale._graph.retry import retried
 from hsiscale._graph.tiles import Outcome, TileError
+from hsiscale._models.guard import Balance
 from hsiscale._run.place import Place
 from hsiscale._run.state import State, partial_folder
 from hsiscale._tiling import Index
@@ -63,6 +65,7 @@ class Workspace:
         for name in set(self._folder.names()) - _OWN_FILES - {self._state.attempt}:
             (self._folder / name).remove()
         (self.attempt / "done").make_folder()
+        (self.attempt / "balance").make_folder()
         self.ready.make_folder()
 
     def cleared(self) -> Place:
@@ -77,6 +80,13 @@ class Workspace:
     def finished_chunks(self) -> dict[Index, Outcome]:
         marks = (map(int, name.split(".")) for name in (self.attempt / "done").names() if name[0].isdigit())
         return {(i, j): Outcome(iterations, bool(converged)) for i, j, iterations, converged in marks}
+
+    def balance(self) -> Balance | None:
+        """Of all the chunks, whichever run solved them."""
+        folder, total = self.attempt / "balance", None
+        for name in sorted(name for name in folder.names() if name[-1].isdigit()):
+            total = Balance.merged([total, Balance.from_bytes(retried((folder / name).read))])
+        return total
 
     def publish(self, names: list[str], outdated: list[Path], form: dict[str, Any]) -> None:
         """Put the ready files in the output's place, and delete the outdated ones that none of them replaces.
@@ -124,6 +134,8 @@ class Workspace:
 
 
 def mark_finished(attempt: Place, index: Index, outcome: Outcome) -> None:
+    if outcome.balance:
+        (attempt / "balance" / f"{index[0]}.{index[1]}").write(outcome.balance.to_bytes())
     (attempt / "done" / f"{index[0]}.{index[1]}.{outcome.iterations}.{outcome.converged:d}").write(b"")
 
 

@@ -14,6 +14,7 @@ from scipy.linalg import eigh, solve_triangular
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.autoregression import as_matrix, fit_taps
+from hsiscale._numerics.images import blocks, diagonal_details
 from hsiscale._numerics.line_steps import LEADING
 from hsiscale._numerics.subspace import Components
 from hsiscale._survey.spectral import FEW_BANDS, PIXELS_PER_AVERAGE, Moments, eigenpairs_outside, noise_edge
@@ -23,7 +24,6 @@ _ROUNDS = 12  # the fit is within 0.1 dB by then, and later rounds drift where t
 _WORTHWHILE = 0.03  # nats a sample, as from a correlation of 0.25. Quiet scenes with white noise reach 0.02.
 _RIDGE = 1e-2  # of a band's variance. With less, the filter amplifies rounding until it passes for signal.
 _ISOLATED = 3.0  # times the ninth decile of the eigenvalues
-_BLOCK = 8  # pixels a side, of which ground is often flat
 _FEWEST_BLOCKS = 16  # so that the flattest quarter has a median
 _WHITE = 1.5  # the most that noise seems to grow from one pixel to two; a scene's variance at least doubles
 _FLAT = 8.0  # times the model's variance, beyond which a component has no flat ground to judge by
@@ -82,32 +82,19 @@ def component_noise(parts: Components, residual: Floats) -> Floats:
     detail does not grow with the distance as a scene's would. A stronger component has a smoother spectrum, and so at
     least as much of it, unless its own detail is less.
     """
-    whole = np.flatnonzero(_blocks(parts.live[None])[0].all((1, 2)))
+    whole = np.flatnonzero(blocks(parts.live[None])[0].all((1, 2)))
     if len(whole) < _FEWEST_BLOCKS:
         return np.ones(len(parts.images))
-    flat = whole[np.argsort(_blocks(parts.images[:LEADING])[:, whole].var((2, 3)).sum(0))[: len(whole) // 4]]
-    noise = _blocks(residual)[:, flat]
+    flat = whole[np.argsort(blocks(parts.images[:LEADING])[:, whole].var((2, 3)).sum(0))[: len(whole) // 4]]
+    noise = blocks(residual)[:, flat]
     of_noise = _details(noise).mean((1, 2)) / (noise**2).mean()  # less than 1 where pixels share their noise
-    relative = _details(_blocks(parts.images)[:, flat]) / _blocks(parts.variance)[:, flat].mean((2, 3))
+    relative = _details(blocks(parts.images)[:, flat]) / blocks(parts.variance)[:, flat].mean((2, 3))
     fine, coarse = np.median(relative, axis=2) / of_noise[:, None]
     measured = np.where(coarse < _WHITE * fine, fine, 1)
     at_least = np.maximum.accumulate(measured[::-1])[::-1]
     return np.clip(np.minimum(fine, at_least) * (fine < _FLAT), 1, _MOST_EXCESS)
 
 
-def _blocks(images: Floats | Mask) -> np.ndarray:
-    """(image, block, y, x)."""
-    count, rows, columns = images.shape
-    down, across = rows // _BLOCK, columns // _BLOCK
-    cut = images[:, : down * _BLOCK, : across * _BLOCK].reshape(count, down, _BLOCK, across, _BLOCK)
-    return cut.swapaxes(2, 3).reshape(count, down * across, _BLOCK, _BLOCK)
-
-
-def _details(blocks: Floats) -> Floats:
-    """(2, image, block): the variance of the diagonal detail of pixels and of 2 x 2 sums; 1 for unit white noise."""
-
-    def diagonal(a: Floats, d: int) -> Floats:
-        return ((a[..., d:, d:] - a[..., :-d, d:] - a[..., d:, :-d] + a[..., :-d, :-d]) ** 2).mean((2, 3))
-
-    sums = blocks[..., 1:, 1:] + blocks[..., :-1, 1:] + blocks[..., 1:, :-1] + blocks[..., :-1, :-1]
-    return np.array([diagonal(blocks, 1) / 4, diagonal(sums, 2) / 16])
+def _details(parts: Floats) -> Floats:
+    """(2, image, block): the variances of the two details."""
+    return np.array([(detail**2).mean((2, 3)) for detail in diagonal_details(parts)])

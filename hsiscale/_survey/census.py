@@ -9,6 +9,7 @@ from scipy.ndimage import binary_opening
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.gaps import is_value, live_pixels
+from hsiscale._survey.saturation import Peaks, stuck_samples
 
 CELL = 48  # side of the sample's windows, in which a heading can be told; live pixels are counted in such squares
 _SHORTEST_DEAD_RUN = 8  # pixels; fewer may be equal by chance
@@ -35,12 +36,12 @@ class Lines:
         """Of blocks that follow each other."""
         return cls(*(np.concatenate([vars(part)[name] for part in parts], -1) for name in vars(parts[0])))
 
-    def dead(self, active: Mask) -> Mask:
+    def dead(self, active: Mask, ceilings: Floats) -> Mask:
         """(active band, line): detector elements that never vary. Those with noise on them are found by `elements`."""
         if not active.any():
             return np.zeros((0, len(self.live)), bool)
         judged = self.live >= _SHORTEST_DEAD_RUN
-        still = (self.low[active] >= self.high[active]) & judged
+        still = (self.low[active] >= self.high[active]) & (self.low < ceilings[:, None])[active] & judged
         # Where most bands of a line, or most lines of a band, stand still, it is the scene that is flat.
         dead = still & (still.mean(0) <= 0.5) & (still.sum(1, keepdims=True) <= 0.5 * judged.sum())
         lost = (self.live == 0) & (self.blank >= _SHORTEST_DEAD_RUN)
@@ -54,9 +55,12 @@ class Census:
     columns: Lines
     cells: Integers  # live pixels in each CELL x CELL square
     gaps: Mask  # the bands that some live pixel lacks
+    peaks: Peaks
+    spectra: Floats  # (band, pixel): a uniform sample, in which no patch has more than its share
 
     @classmethod
-    def of(cls, block: Floats, good: Mask) -> "Census":
+    def of(cls, block: Floats, good: Mask, share: float, seed: Sequence[int]) -> "Census":
+        """`share` is that of the pixels whose spectra are kept."""
         bands, height, width = block.shape
         live = live_pixels(block, np.flatnonzero(good))
         rows, columns = np.empty((2, bands, height), np.float32), np.empty((2, bands, width), np.float32)
@@ -64,28 +68,40 @@ class Census:
         _extremes(block, live, rows, columns, gaps)
         blank = ~live & np.isfinite(block[np.flatnonzero(good)[[0, good.sum() // 2, -1]]]).any(0)
         cells = np.add.reduceat(live, np.arange(0, height, CELL), 0, np.int32)
+        y, x = np.nonzero(live & (np.random.default_rng(seed).random(live.shape, np.float32) < share))
         return cls(
             Lines(rows[0], rows[1], live.sum(1), blank.sum(1)),
             Lines(columns[0], columns[1], live.sum(0), blank.sum(0)),
             np.add.reduceat(cells, np.arange(0, width, CELL), 1),
             gaps,
+            Peaks.of(block, columns[1]),
+            block[:, y, x],
         )
 
     @classmethod
     def side_by_side(cls, *parts: "Census") -> "Census":
         rows, columns = Lines.merged([part.rows for part in parts]), Lines.joined([part.columns for part in parts])
         gaps = np.logical_or.reduce([part.gaps for part in parts])
-        return cls(rows, columns, np.hstack([part.cells for part in parts]), gaps)
+        peaks, spectra = Peaks.merged([part.peaks for part in parts]), np.hstack([part.spectra for part in parts])
+        return cls(rows, columns, np.hstack([part.cells for part in parts]), gaps, peaks, spectra)
 
     @classmethod
     def stacked(cls, *parts: "Census") -> "Census":
         return cls.side_by_side(*(part.transposed() for part in parts)).transposed()
 
     def transposed(self) -> "Census":
-        return Census(self.columns, self.rows, self.cells.T, self.gaps)
+        return Census(self.columns, self.rows, self.cells.T, self.gaps, self.peaks, self.spectra)
 
     def varying_bands(self) -> Mask:
         return self.columns.low.min(1) < self.columns.high.max(1)
+
+    def ceilings(self) -> Floats:
+        top = self.peaks.value[:, None]
+        stuck = sum(
+            stuck_samples((lines.low == top) & (lines.high == top), lines.live, _WIDEST_DEAD_GAP)
+            for lines in (self.rows, self.columns)
+        )
+        return self.peaks.ceilings(self.columns.high, self.spectra, np.asarray(stuck), int(self.cells.sum()))
 
 
 @kernel

@@ -64,6 +64,8 @@ class ElementFits:
             _regress(values, fit, outlier, model.variance_slope, ordinary, half, bands.start, bands.stop, out)
 
         in_parts(of_bands, len(values))
+        # The fit holds noise of about its leverage, which says nothing of a gain.
+        out[3] = np.maximum(out[3] - 2 * model.leverage[:, None], 0)
         return cls(*out.astype(np.float64))
 
     def dead(self, gain: Floats, given: Integers) -> Mask:

@@ -17,6 +17,7 @@ from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey import heading, noise, spectral
 from hsiscale._survey.band_correlation import component_noise, shared_noise
 from hsiscale._survey.elements import SHORTEST_LINE
+from hsiscale._survey.few_bands import PHOTON_BANDS, spatial_noise
 from hsiscale._survey.heading import Course
 from hsiscale._survey.impulses import impulse_ranges, without_gross_outliers
 from hsiscale._survey.periodic import find_interference
@@ -42,6 +43,7 @@ class Fit:
     autocorrelation: Floats
     streaks: Streaks | None
     interference: Interference | None
+    hum: Floats  # its RMS in each band
     roughness: Floats
     clean: Floats  # the sample on the subspace, without the tables' stripes and the outliers
 
@@ -62,9 +64,13 @@ def fit_sample(sample: Sample, search: Search) -> Fit:
             images[:, *window] -= streak_images(parts.window(window), streaks)
     if search.columns is not False:
         interference = find_interference(images, sample, model.spectra, model.noise, course.heading if course else 0)
+    waves = np.zeros((len(images), len(images)))
     if interference:
         for window in sample.windows:
-            images[:, *window] -= interference_images(images[:, *window], sample.live[window], interference)
+            found = interference_images(images[:, *window], sample.live[window], interference)
+            images[:, *window] -= found
+            waves += np.tensordot(found, found, ((1, 2), (1, 2))) / sample.live.sum()
+    hum = model.noise * np.sqrt(np.abs((model.spectra @ waves * model.spectra).sum(1)))
     excess = None if model.taps is None else component_noise(parts, residual)
     model = replace(model, unevenness=noise.unevenness(parts, residual), component_noise=excess)
 
@@ -73,7 +79,7 @@ def fit_sample(sample: Sample, search: Search) -> Fit:
     clean += model.mean.astype(np.float32)[:, None, None]
     clean[:, ~sample.live] = np.nan
     roughness = _roughness(images, sample.live, noise.step_variance(correlation) * (1 if excess is None else excess))
-    return Fit(model, tables, impulse_rate, correlation, streaks, interference, roughness, clean)
+    return Fit(model, tables, impulse_rate, correlation, streaks, interference, hum, roughness, clean)
 
 
 def _alternate(sample: Sample, search: Search, model: Subspace) -> tuple[Subspace, Tables, Course | None]:
@@ -126,6 +132,11 @@ def _refitted(model: Subspace, projection: Projection, course: Course | None, re
         moments = moments.whitened(np.full(len(filled), np.sqrt(np.median(without / within))))
 
     deviation, taps = shared_noise(moments) or (measured.noise / model.noise, None)
+    if len(filled) < FEW_BANDS:
+        measured = replace(measured, photon=measured.photon * (len(filled) >= PHOTON_BANDS))
+        slope = measured.photon * model.noise / measured.noise**2
+        if (spatial := spatial_noise(filled, np.maximum(1 + slope[:, None, None] * filled, 0.2), live)) is not None:
+            deviation = noise.plausible(model.noise * spatial, model.mean, model.span) / model.noise
     span = spectral.signal_span(moments.whitened(deviation, taps), redundancy)
     covariance = total.whitened(deviation, taps).plain
     if course:  # strong streaks have to be in the subspace to be removed, or they would be kept as rare signals

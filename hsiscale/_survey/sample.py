@@ -12,7 +12,8 @@ from typing import Self
 import numpy as np
 
 from hsiscale._arrays import Floats, Integers, Mask
-from hsiscale._numerics.gaps import gather, live_pixels
+from hsiscale._numerics.extremes import Bounds, screened
+from hsiscale._numerics.gaps import live_pixels
 from hsiscale._survey.census import CELL
 
 _SAMPLE_SWATHS = 4  # as many as each has windows: long columns to fit gains on, from across the scene
@@ -90,7 +91,7 @@ class Sample:
     windows: list[tuple[slice, slice]]
 
     @classmethod
-    def of(cls, swaths: Sequence[SwathWindows], active: Mask) -> Self:
+    def of(cls, swaths: Sequence[SwathWindows], active: Mask, bounds: Bounds) -> Self:
         bands = np.flatnonzero(active)
         height = max(sum(part.shape[1 + swath.turned] + 1 for part in swath.windows) for swath in swaths)
         width = max(swath.constant.shape[1] for swath in swaths) + 1
@@ -100,7 +101,7 @@ class Sample:
         for number, swath in enumerate(swaths):
             top, columns = 0, slice(number * width, number * width + swath.constant.shape[1])
             for part in swath.windows:
-                values = gather(part, bands, live_pixels(part, bands))
+                values = screened(part, bands, live_pixels(part, bands), bounds).values
                 values = values.swapaxes(1, 2) if swath.turned else values
                 windows.append((slice(top, top + values.shape[1]), columns))
                 image[:, *windows[-1]] = values

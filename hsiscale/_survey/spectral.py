@@ -74,9 +74,7 @@ def noise_edge(bands: int, count: float) -> float:
 
 def signal_span(moments: Moments, redundancy: float = 1.0) -> Floats:
     """Orthonormal columns, from whitened moments. `redundancy` is the pixels to one independent sample of noise."""
-    bands, count = len(moments.plain), moments.count / redundancy
-    if bands < FEW_BANDS:
-        return np.eye(bands)
+    count = moments.count / redundancy
     pooled = moments.plain if moments.pooled is None else moments.pooled
     values, vectors = np.linalg.eigh((moments.plain + _POOL_WEIGHT * pooled) / (1 + _POOL_WEIGHT))
     rank = _above_edge(np.linalg.eigvalsh(moments.plain), count)
@@ -116,7 +114,8 @@ def principal_axes(span: Floats, covariance: Floats, taps: Floats | None = None)
 
 
 def _above_edge(values: Floats, count: float) -> int:
-    bulk = max(1.0, float(np.median(values)))  # noise that pixels share lifts it in the averages
+    # Noise that pixels share lifts the bulk in the averages. Of few bands the median is the signal's.
+    bulk = max(1.0, float(np.median(values))) if len(values) >= FEW_BANDS else 1.0
     worth = _COST_OF_A_COMPONENT * np.maximum(np.arange(len(values)) - _FREE_COMPONENTS, 0)
     return int((values[::-1] > bulk * noise_edge(len(values), count) + worth).sum())
 

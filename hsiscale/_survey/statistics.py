@@ -7,6 +7,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.autoregression import as_matrix
+from hsiscale._numerics.extremes import Bounds
 from hsiscale._numerics.interference import Interference
 from hsiscale._numerics.streaks import Streaks
 from hsiscale._numerics.subspace import Subspace
@@ -70,6 +71,8 @@ class Statistics:
     component_noise: Floats | None = None  # (rank,): a factor on the variance of shared noise in each component
     slit: Floats | None = None  # (elements,): the part of the gain that is dust on the slit
     interference: Interference | None = None
+    saturation: Floats | None = None  # a sample at or above it is clipped; infinite for a band without a ceiling
+    bulk: Floats | None = None  # (2, active): the ends of all but a few percent of the whole scene's values
     # These hold for the surveyed scene alone, which `fingerprint` identifies.
     line_offset: Floats | None = None  # (active, lines across the elements). NaN where a band lost a line.
     streaks: Streaks | None = None
@@ -94,6 +97,10 @@ class Statistics:
         return None if self.streaks is None else self.streaks.heading
 
     @property
+    def bounds(self) -> Bounds:
+        return Bounds.around(np.array([self.low, self.high]) if self.bulk is None else self.bulk, self.saturation)
+
+    @property
     def element_axis(self) -> int:
         """The axis of a (band, y, x) cube that counts detector elements."""
         return 1 if self.stripes == "rows" else 2
@@ -102,6 +109,15 @@ class Statistics:
         """For a detector whose only flaws are these dead elements, (active, column)."""
         gain, offset = np.ones(dead.shape, np.float32), np.zeros(dead.shape, np.float32)
         return replace(self, stripes="none", gain=gain, offset=offset, dead=dead, slit=None, line_offset=None)
+
+    def without_stripes(self) -> Self:
+        """Dead elements stay, if they are columns."""
+        return self.without_tables(
+            self.dead if self.element_axis == 2 else np.zeros((len(self.dead), self.shape[2]), bool)
+        )
+
+    def with_ceilings(self, ceilings: Floats) -> Self:
+        return replace(self, saturation=ceilings if np.isfinite(ceilings).any() else None)
 
     def for_another_scene(self) -> Self:
         """Without what belongs to the flight and not to the sensor. Streaks along the elements are their drift."""
@@ -133,6 +149,10 @@ class Statistics:
         if self.interference:
             periods = 2 * np.pi / np.linalg.norm(self.interference.frequency, axis=1)
             found["interference"] = f"with a period of {', '.join(f'{period:.1f}' for period in periods)} pixels"
+        if self.saturation is not None:
+            ceilings = self.saturation[np.isfinite(self.saturation)]
+            values = " to ".join(dict.fromkeys(f"{value:.6g}" for value in (ceilings.min(), ceilings.max())))
+            found["saturation"] = f"at {values}, in {len(ceilings)} of the bands"
         return found | {"dead elements": str(self.dead.sum())}
 
     def _shared_noise(self) -> Iterator[str]:

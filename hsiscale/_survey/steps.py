@@ -6,16 +6,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.extremes import Bounds
+from hsiscale._numerics.gaps import LARGEST
 from hsiscale._survey.bands import spectral_breaks
+from hsiscale._survey.few_bands import hot_offsets
 from hsiscale._survey.fit import fit_sample
-from hsiscale._survey.robust import signal_range, thinned
+from hsiscale._survey.robust import quantiles, signal_range, thinned
 from hsiscale._survey.sample import Sample, Swath, SwathWindows
+from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.statistics import Direction, Statistics
 from hsiscale._survey.stripes import Stripes
 from hsiscale._survey.tables import Search, Tables
 from hsiscale._survey.texture import measure_texture
 
 FEWEST_PIXELS = 16  # of fewer, a deviation is uncertain by more than a fifth
+SCATTERED_PIXELS, _FEWEST_SCATTERED = 4096, 400  # of the whole scene; of fewer, 1 % may fill a tail by chance
+_TAIL = 0.03  # of a band lies beyond either end of its bulk, which leaves room for 1 % of arbitrary values
 _SWATH_ROUNDS = 2  # the model is final by now, and a third round changes under 0.02 dB
 _WILDEST = 1000  # in band ranges; it keeps the squares of the texture measures within float32
 
@@ -36,19 +42,27 @@ class Sampled:
         return rows > columns
 
 
-def usable_bands(swaths: Sequence[SwathWindows], varying: Mask) -> Mask:
-    """The bands of which the sample holds enough."""
-    image = Sample.of(swaths, varying).image
+def usable_bands(
+    swaths: Sequence[SwathWindows], varying: Mask, spectra: Floats, ceilings: Floats
+) -> tuple[Mask, Floats]:
+    """The bands of which the sample holds enough, and their bulk. `spectra` and `ceilings` are of every band."""
+    unbounded = Bounds.around(np.zeros((2, varying.sum())), None)
+    image = Sample.of(swaths, varying, unbounded).image
+    pixels = spectra[varying] if spectra.shape[1] >= _FEWEST_SCATTERED else thinned(image)
+    bulk = quantiles(np.where(np.abs(pixels) < LARGEST, pixels, np.nan), [_TAIL, 1 - _TAIL])
+    bounds, enough = Bounds.around(bulk, ceilings[varying]), np.zeros(len(image), bool)
+    for band, values in enumerate(image):
+        values = values[(bounds.lowest[band] < values) & (values < min(bounds.highest[band], bounds.ceiling[band]))]
+        enough[band] = len(values) >= FEWEST_PIXELS and values.min() < values.max()
     active = varying.copy()
-    active[varying] = (np.isfinite(image).sum((1, 2)) >= FEWEST_PIXELS) & (
-        np.fmin.reduce(image, (1, 2)) < np.fmax.reduce(image, (1, 2))
-    )
-    return active
+    active[varying] = enough
+    return active, bulk[:, enough]
 
 
 def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> Sampled:
     """`blank` filled in with everything but the tables of stripes."""
-    sample = Sample.of(swaths, blank.active)
+    sample = Sample.of(swaths, blank.active, blank.bounds)
+    hot = _take_hot_offsets(sample, search)
     fit = fit_sample(sample, search)
     model = fit.model
     low, high = signal_range(thinned(fit.clean))
@@ -83,19 +97,19 @@ def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search:
         autocorrelation=fit.autocorrelation,
         interference=fit.interference,
         streaks=fit.streaks,
-        stripe_level=fit.streaks.level if fit.streaks else blank.stripe_level,
+        stripe_level=np.hypot(fit.streaks.level if fit.streaks else 0, fit.hum),
     )
-    return Sampled(stats, fit.tables.columns, fit.tables.rows, fit.tables.banded)
+    return Sampled(stats, fit.tables.columns.after(hot), fit.tables.rows, fit.tables.banded)
 
 
 def element_stripes(windows: SwathWindows, swath: Swath, stats: Statistics, search: Search) -> Stripes:
     """Of one of the swaths that cover the detector's elements."""
-    return _swath_stripes(Sample.of([windows], stats.active), swath, stats, search, elements=True)
+    return _swath_stripes(Sample.of([windows], stats.active, stats.bounds), swath, stats, search, elements=True)
 
 
 def line_stripes(windows: SwathWindows, swath: Swath, stats: Statistics, wanted: bool) -> Stripes:
     """Of one of the swaths that cover the lines across the elements, whose own errors are known by now."""
-    sample = Sample.of([windows], stats.active)
+    sample = Sample.of([windows], stats.active, stats.bounds)
     for (rows, _), elements in zip(sample.windows, swath.rows, strict=True):
         offset = np.where(stats.dead[:, elements], np.nan, stats.offset[:, elements])
         sample.image[:, rows] = (sample.image[:, rows] - offset[:, :, None]) / stats.gain[:, elements, None]
@@ -104,12 +118,20 @@ def line_stripes(windows: SwathWindows, swath: Swath, stats: Statistics, wanted:
 
 def _swath_stripes(sample: Sample, swath: Swath, stats: Statistics, search: Search, elements: bool) -> Stripes:
     """In float32, as the statistics keep them, since a large scene has many swaths."""
-    tables, model = Tables.none(sample), stats.subspace
+    tables, model, hot = Tables.none(sample), stats.subspace, _take_hot_offsets(sample, search)
     for _ in range(_SWATH_ROUNDS if search.columns else 1):
         tables = tables.refined(model, search, elements)
-    found, own = tables.columns, swath.own
+    found, own = tables.columns.after(hot), swath.own
     gain = found.gain[:, own].astype(np.float32) if elements else np.ones((1, 1))
     return Stripes(gain, found.offset[:, own].astype(np.float32), found.dead[:, own], found.slit[own])
+
+
+def _take_hot_offsets(sample: Sample, search: Search) -> Floats | None:
+    if len(sample.image) >= FEW_BANDS or search.columns is False:
+        return None
+    offsets = hot_offsets(sample.image)
+    np.subtract(sample.image, offsets[:, None], out=sample.image)
+    return offsets
 
 
 def with_elements(stats: Statistics, swaths: Sequence[Stripes]) -> Statistics:

@@ -9,7 +9,7 @@ Rows are treated by turning the image. A round has four steps.
    neighbouring lines (`line_steps`).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -56,6 +56,12 @@ class Stripes:
     @property
     def found(self) -> bool:
         return self.independent > 0 or self.shared or bool((self.slit < 1).any())
+
+    def after(self, taken: Floats | None) -> Self:
+        """With the offsets that were taken from the image before these were fitted."""
+        if taken is None or not taken.any():
+            return self
+        return replace(self, offset=self.offset + taken, shared=True)
 
 
 def refined(

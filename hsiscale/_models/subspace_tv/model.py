@@ -30,6 +30,8 @@ class SubspaceTV(Model):
     overlap: ClassVar[int] = 8
     working_set: ClassVar[float] = 4.6
     corrects_stripes: ClassVar[bool] = True
+    has_sparse_term: ClassVar[bool] = True
+    predicts_clipped: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.strength < 0:

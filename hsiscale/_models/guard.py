@@ -1,0 +1,120 @@
+"""The last check of a run: what the tiles changed in each band, against what the statistics explain."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import astuple, dataclass
+from typing import Self
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._models.base import Flag
+from hsiscale._numerics.compiled import kernel
+from hsiscale._survey.statistics import Statistics
+
+# Changes are in units of what noise and stripes explain. Each limit is about twice what ordinary real scenes reach.
+_SHIFT, _REMOVED = 1.0, 2.5
+_REPLACED = 0.2  # the share of a band's samples, beyond twice its rate of impulses
+_OVERSHOOT = 0.25  # of the input's range. A dead element under the brightest object is rightly filled beyond it.
+_NOISE_REACH = 4  # deviations, by which a result may pass the input's ends in any case
+_ROW_STEP = 4  # a mean needs only some of the rows
+_LISTED = 8  # runs of bands that a message names
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """Of a tile or of many, for every band."""
+
+    sums: Floats  # (4, band): the samples that were kept, their change, its square, and the surplus of outliers
+    lows: Floats  # (2, band): of the input and of the result
+    highs: Floats
+
+    @classmethod
+    def of(cls, seen: Floats, solved: Floats, flags: Integers, live: Mask, stats: Statistics, sparse: bool) -> Self:
+        """The cubes hold the active bands. `sparse` says whether the model flags the impulses that it removes."""
+        variance = stats.noise**2 + stats.stripe_level**2
+        variance = variance if sparse else variance + stats.outlier_rate * (stats.high - stats.low) ** 2
+        sums, ends = np.zeros((4, len(stats.active))), np.zeros((4, len(stats.active)))
+        sums[:, stats.active], ends[:, stats.active] = _tally(
+            seen, solved, flags, live, variance**-0.5, Flag.OUTLIER.value
+        )
+        sums[3, stats.active] -= 2 * stats.outlier_rate * (sums[0] + sums[3])[stats.active]
+        ends[:2, stats.active] += np.outer([-1, 1], _NOISE_REACH * np.sqrt(variance))
+        return cls(sums, ends[::2], ends[1::2])
+
+    @classmethod
+    def merged(cls, parts: Iterable[Self | None]) -> Self | None:
+        """A tile without data has none."""
+        if not (known := [astuple(part) for part in parts if part]):
+            return None
+        sums, lows, highs = zip(*known, strict=True)
+        return cls(np.sum(sums, 0), np.min(lows, 0), np.max(highs, 0))
+
+    def to_bytes(self) -> bytes:
+        return np.vstack(astuple(self)).astype("<f8").tobytes()
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> Self:
+        return cls(*np.split(np.frombuffer(content, "<f8").reshape(8, -1), [4, 6]))
+
+    def alarms(self) -> Iterator[str]:
+        count, (_, change, square, surplus) = np.maximum(self.sums[0], 1), self.sums
+        chance = 5 / np.sqrt(count)
+        remedy = "check the parameters, the statistics and any undeclared fill, and look at a report"
+        if (shifted := np.abs(change) / count > _SHIFT + chance).any():
+            yield f"the mean has shifted in {_listing(shifted)}; {remedy}"
+        margin = _OVERSHOOT * np.maximum(self.highs[0] - self.lows[0], 0)
+        outside = (self.lows[1] < self.lows[0] - margin) | (self.highs[1] > self.highs[0] + margin)
+        if (outside := outside & np.isfinite(self.lows[0])).any():
+            yield f"the result leaves the range of the input in {_listing(outside)}; {remedy}"
+        overdone = (np.sqrt(square / count) > _REMOVED * (1 + chance)) | (surplus / count > _REPLACED + chance)
+        if overdone.any():
+            yield f"far more was removed than noise explains in {_listing(overdone)}; {remedy}"
+
+
+def _listing(bands: Mask) -> str:
+    """Numbers from 0, as `bad_bands` takes them."""
+    runs = np.flatnonzero(np.diff(bands, prepend=False, append=False)).reshape(-1, 2)
+    named = ", ".join(f"{first}" if end == first + 1 else f"{first}-{end - 1}" for first, end in runs[:_LISTED])
+    more = f" and {np.ptp(runs[_LISTED:], axis=1).sum()} more" if len(runs) > _LISTED else ""
+    return f"band{'s' if bands.sum() > 1 else ''} {named}{more}"
+
+
+@kernel
+def _tally(
+    seen: Floats, solved: Floats, flags: Integers, live: Mask, scale: Floats, outlier: int
+) -> tuple[Floats, Floats]:
+    """The sums, and the low and the high end of the input and then of the result. A lost sample is infinitely high."""
+    bands, rows, columns = seen.shape
+    sums, ends, edge = np.zeros((4, bands)), np.empty((4, bands)), np.empty((4, columns), np.float32)
+    top, zero, one = np.float32(np.inf), np.float32(0), np.float32(1)
+    for band in range(bands):
+        edge[0::2], edge[1::2] = top, -top
+        low_in, high_in, low_out, high_out, unit = edge[0], edge[1], edge[2], edge[3], np.float32(scale[band])
+        for y in range(rows):
+            before, after, marks, alive = seen[band, y], solved[band, y], flags[band, y], live[y]
+            for x in range(columns):
+                low_in[x] = before[x] if before[x] < low_in[x] else low_in[x]
+                high_in[x] = before[x] if before[x] > high_in[x] else high_in[x]
+            for x in range(columns):
+                value = after[x] if after[x] == after[x] else top
+                low_out[x] = value if alive[x] & (value < low_out[x]) else low_out[x]
+                high_out[x] = value if alive[x] & (value > high_out[x]) else high_out[x]
+            if y % _ROW_STEP == 0:
+                count = total = square = replaced = zero
+                for x in range(columns):
+                    change = (after[x] - before[x]) * unit
+                    kept = (change == change) & (marks[x] == 0)
+                    change = change if kept else zero
+                    count += one if kept else zero
+                    total += change
+                    square += change * change
+                    replaced += one if marks[x] == outlier else zero
+                for index, amount in enumerate((count, total, square, replaced)):
+                    sums[index, band] += amount
+        ends[0, band], ends[1, band], ends[2, band], ends[3, band] = (
+            low_in.min(),
+            high_in.max(),
+            low_out.min(),
+            high_out.max(),
+        )
+    return sums, ends

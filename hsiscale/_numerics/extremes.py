@@ -1,0 +1,65 @@
+"""Samples that no estimate and no model may see: those that are clipped, and those that are wild.
+
+A clipped sample is only a lower bound, and is kept as it is. A wild one lies so far outside its band's range that it
+would sway any fit. Alone or in a line it is a fault, and is filled. In a patch or over a run of bands it may be a fire
+or a glint, and is kept.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.ndimage import binary_opening
+
+from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._numerics.gaps import LARGEST, RUN, gather
+
+_WILD = 30  # times the extent of the bulk. Real scenes' glints and roofs reach 7, and cosmic rays 28.
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """For each band, in float32."""
+
+    lowest: Floats
+    highest: Floats
+    ceiling: Floats
+
+    @classmethod
+    def around(cls, bulk: Floats, ceiling: Floats | None) -> Self:
+        """`bulk` (2, band) holds most values. A band that is dark nearly everywhere is given the typical extent."""
+        extent = np.ptp(bulk.astype(np.float64), axis=0)
+        extent = np.maximum(extent, np.median(extent[extent > 0])) if extent.any() else np.full(len(extent), np.inf)
+        ends = [
+            *(bulk + np.outer([-_WILD, _WILD], extent)),
+            np.full(len(extent), np.inf) if ceiling is None else ceiling,
+        ]
+        return cls(*np.clip(ends, -LARGEST, LARGEST).astype(np.float32))
+
+
+@dataclass(frozen=True, eq=False)
+class Screened:
+    values: Floats  # (band, y, x), with NaN for all that is left out
+    live: Mask  # without the pixels that are wild as a whole
+    bands: Integers  # those with a sample that is clipped or wild, which the two masks cover
+    clipped: Mask
+    kept: Mask  # the clipped samples and the wild patches
+
+
+def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds) -> Screened:
+    """The chosen bands of the live pixels."""
+    values, exceeded = gather(cube, bands, live, bounds.lowest, np.minimum(bounds.highest, bounds.ceiling))
+    hit = np.flatnonzero(exceeded)
+    clipped, kept = np.zeros((2, len(hit), *live.shape), bool)
+    run, whole = np.zeros(live.shape, np.uint16), np.zeros(live.shape, bool)
+    for index, band in enumerate(hit):
+        given = cube[bands[band]]
+        present = np.abs(given) < LARGEST
+        wild = present & live & ((given <= bounds.lowest[band]) | (given >= bounds.highest[band]))
+        clipped[index] = kept[index] = present & (given >= bounds.ceiling[band])
+        if np.count_nonzero(wild) >= 4:
+            kept[index] |= binary_opening(wild, np.ones((2, 2)))
+        run = (run * bool(exceeded[band - 1]) + 1) * wild
+        whole |= run >= min(RUN, len(bands))
+    values[:, whole] = np.nan
+    return Screened(values, live & ~whole, hit, clipped, kept)

@@ -1,0 +1,116 @@
+"""Whether statistics from elsewhere fit a scene, judged on a few of its windows.
+
+The windows get a model of their own. Ground cover changes from line to line, so only what belongs to the sensor is
+compared: the size of the noise, its course along the spectrum, and the errors of the detector's elements.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._numerics.extremes import Bounds
+from hsiscale._numerics.subspace import Subspace
+from hsiscale._survey.elements import SHORTEST_LINE, ElementFits
+from hsiscale._survey.fit import fit_sample
+from hsiscale._survey.robust import robust_variance
+from hsiscale._survey.sample import Sample, SwathWindows
+from hsiscale._survey.spectral import FEW_BANDS
+from hsiscale._survey.statistics import Statistics
+from hsiscale._survey.steps import usable_bands
+from hsiscale._survey.tables import Search, Tables
+
+_PIXELS_PER_BAND = 4  # of fewer, the noise is too rough to refuse by
+_OTHER_UNITS = 2.5  # a factor on the values and the noise alike. Brighter ground raises the noise by its root at most.
+_ALIKE = 1.5  # the factor by which those two may differ
+_OTHER_NOISE = 6.0  # times or a part of the noise; two lines of one sensor, over land and water, differ by 3
+_OTHER_LEVEL = 100.0  # times or a part of the values, as no ground is
+_OTHER_COURSE = 0.5  # the deviation over the bands of the log of the noise's ratio; one sensor's lines reach 0.35
+_CERTAIN = 4.0  # standard errors
+_FAILED = 1.5  # noise deviations of level, or times the variance, that no working element has in so short a window
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    refusal: str | None = None
+    detector_fits: bool = True
+    unclipped: Mask | None = None  # the active bands in which the scene passes the statistics' ceiling
+
+
+def examine(swaths: Sequence[SwathWindows], starts: Integers | None, stats: Statistics) -> Verdict:
+    """`starts` are the swaths' first elements, or None if the statistics' corrections are not to be checked."""
+    ceilings = np.full(len(stats.active), np.inf)
+    active, bulk = usable_bands(swaths, stats.active, np.zeros((len(ceilings), 0)), ceilings)
+    if not active.any():
+        return Verdict()
+    used, given = active[stats.active], stats.bounds
+    sample = Sample.of(swaths, active, Bounds.around(bulk, None))
+    level = np.median(np.abs(bulk).max(0) / np.maximum(np.abs(stats.low), np.abs(stats.high))[used])
+    beyond = ((bulk[0] > given.highest[used]) | (bulk[1] < given.lowest[used])).mean() > 0.5
+    if beyond or not 1 / _OTHER_LEVEL < level < _OTHER_LEVEL:
+        return Verdict(_in_other_units(level))
+    unclipped = np.zeros(len(used), bool)
+    unclipped[used] = bulk[1] > given.ceiling[used] + stats.noise[used]
+    sample.image[(sample.image >= given.ceiling[used, None, None]) & ~unclipped[used, None, None]] = np.nan
+    if sample.live.sum() < max(_PIXELS_PER_BAND * used.sum(), 2 * FEW_BANDS**2):
+        return Verdict(unclipped=unclipped)
+
+    model = fit_sample(sample, Search(True, None)).model
+    if refusal := _of_other_noise(model, stats, used, float(level)):
+        return Verdict(refusal)
+    if starts is None:
+        return Verdict(unclipped=unclipped)
+    elements = np.zeros(sample.live.shape[1], np.intp)
+    for start, (_, columns) in zip(starts, sample.windows, strict=True):
+        elements[columns] = start + np.arange(columns.stop - columns.start)
+    return Verdict(None, _detector_fits(sample, model, stats, used, elements), unclipped)
+
+
+def _in_other_units(level: float) -> str:
+    return f"they are in other units, since this cube's values are about {level:.2g} times theirs"
+
+
+def _of_other_noise(model: Subspace, stats: Statistics, used: Mask, level: float) -> str | None:
+    variance = stats.noise[used] ** 2
+    expected = np.maximum(variance + stats.photon[used] * (model.mean - stats.mean[used]), variance / 4)
+    size = float(np.median(model.noise / stats.noise[used]))
+    if abs(np.log(size)) > np.log(_OTHER_UNITS) and abs(np.log(size / level)) < np.log(_ALIKE):
+        return _in_other_units(level)
+    if len(expected) < FEW_BANDS:  # their noise cannot be told from the ground's texture
+        return (
+            _in_other_units(level) if min(size, level) > _OTHER_NOISE or max(size, level) < 1 / _OTHER_NOISE else None
+        )
+    if abs(np.log(size)) > np.log(_OTHER_NOISE):
+        return f"they are in other units or from another sensor, since this cube's noise is {size:.2g} times theirs"
+    ratios = np.log(model.noise / np.sqrt([variance, expected]))
+    course = np.sqrt(robust_variance(ratios - np.median(ratios, 1, keepdims=True)).min())
+    if course > _OTHER_COURSE:
+        return (
+            "they are from another sensor or another kind of product, since this cube's noise is "
+            f"{np.exp(ratios[0].min()):.2g} times theirs in one band and {np.exp(ratios[0].max()):.2g} times in another"
+        )
+    return None
+
+
+def _detector_fits(sample: Sample, model: Subspace, stats: Statistics, used: Mask, elements: Integers) -> bool:
+    """Whether the columns have over half of the errors that would be corrected, and the failures that are listed."""
+    projection = Tables.none(sample).project(model)
+    fits = ElementFits.of(projection, model, np.zeros(sample.live.shape, bool))
+    gain, offset, dead = stats.gain[used][:, elements], stats.offset[used][:, elements], stats.dead[used][:, elements]
+    known = fits.count >= SHORTEST_LINE
+    if (listed := dead & known).any():
+        failed = (np.abs(fits.level) > _FAILED) | (fits.variance > _FAILED) | (np.abs(fits.slope) > 0.5)
+        if failed[listed].mean() < 0.5 and not stats.offset.any():
+            return False
+    signal = (model.mean / model.noise)[:, None] + fits.signal
+    errors = _comparable((gain - 1) * signal + offset / model.noise[:, None], known & ~dead, model.basis)
+    seen = _comparable(fits.level, known & ~dead, model.basis)
+    shortfall = errors * (errors / 2 - seen)
+    return bool(shortfall.sum() <= _CERTAIN * np.sqrt(np.sum(errors**2 / np.maximum(fits.count, 1))))
+
+
+def _comparable(levels: Floats, known: Mask, basis: Floats) -> Floats:
+    """The steps between neighbouring columns, outside the subspace as far as there is an outside."""
+    steps = np.diff(levels, append=0) * known * np.roll(known, -1, 1)
+    return (steps - basis @ (basis.T @ steps)) / np.sqrt(2)

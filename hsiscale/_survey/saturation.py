@@ -1,0 +1,92 @@
+"""Finds the ceiling at which a band's samples are clipped.
+
+A ceiling is a band's highest value, if samples pile up at it. Impulses and stuck elements pile up too, but clipped
+samples lie together: in patches, or over a run of bands in one pixel. The counts are of the whole scene, since a
+sample would miss a small glint.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.ndimage import binary_opening
+
+from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.gaps import RUN
+
+_SMALLEST_PILE = 8  # samples. Whole numbers tie at the top of real scenes' bright patches up to 7 times.
+_FAULTY = 0.015  # of a band may lie above its ceiling: 1 %, and the error of the sample
+_TOGETHER = 0.2  # the share of a pile that lies together, beyond chance; a ragged patch has twice that
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """Each band's highest value."""
+
+    value: Floats
+    count: Integers  # the samples that have it
+    together: Integers  # those of them that are in a patch or in a run of bands
+
+    @classmethod
+    def of(cls, block: Floats, column_highs: Floats) -> Self:
+        value = column_highs.max(1)
+        return cls(value, *_counts(block, column_highs, value))
+
+    @classmethod
+    def merged(cls, parts: Sequence[Self]) -> Self:
+        values, counts, together = (np.array([vars(part)[name] for part in parts]) for name in vars(parts[0]))
+        highest = values == values.max(0)
+        return cls(values.max(0), (counts * highest).sum(0), (together * highest).sum(0))
+
+    def ceilings(self, column_highs: Floats, spectra: Floats, stuck: Integers, pixels: int) -> Floats:
+        """Infinite where there is none. `stuck` counts the samples that narrow, constant lines add to each pile.
+
+        `spectra` (band, pixel) are a sample of the scene.
+        """
+        count, together = self.count - stuck, self.together - stuck
+        density = count / max(pixels, 1)
+        clustered = together > count * np.minimum(_TOGETHER + 2 * density, 0.6 + 0.3 * density)
+        clustered &= count > 0
+        # A scene that repeats its pixels, or has few levels, has as many of its second highest value.
+        at_top = column_highs == self.value[:, None]
+        second = np.where(at_top, -np.inf, column_highs)
+        piled = (count >= _SMALLEST_PILE) & (at_top.sum(1) > (~at_top & (second == second.max(1)[:, None])).sum(1))
+        level = clustered[1:] & clustered[:-1] & (self.value[1:] == self.value[:-1])
+        shared = self.value[1:][binary_opening(level, np.ones(RUN - 1))] if len(level) else []
+        found = np.where(clustered & piled, self.value, np.float32(np.inf))
+        values, bands = np.unique(np.append(found[clustered & piled], shared), return_counts=True)
+        # A converter clips all bands at one value, also those that seldom reach it or have a fault above it.
+        for value in np.union1d(values[bands > 1], shared).astype(np.float32)[::-1]:
+            piled_below = ((column_highs == value).sum(1) >= _SMALLEST_PILE // 2) & (
+                (spectra > value).sum(1) <= _FAULTY * spectra.shape[1]
+            )
+            found[((self.value == value) | piled_below) & (count > 0)] = value
+        return found
+
+
+@kernel
+def _counts(block: Floats, column_highs: Floats, top: Floats) -> Integers:
+    bands, rows, columns = block.shape
+    counts = np.zeros((2, bands), np.int64)
+    for band in range(bands):
+        image, value = block[band], top[band]
+        for x in range(columns):
+            for y in range(rows if column_highs[band, x] == value and value > -np.inf else 0):
+                if image[y, x] != value:
+                    continue
+                down = (y > 0 and image[y - 1, x] == value) or (y + 1 < rows and image[y + 1, x] == value)
+                across = (x > 0 and image[y, x - 1] == value) or (x + 1 < columns and image[y, x + 1] == value)
+                run = longest = 0
+                for other in range(max(band - RUN + 1, 0), min(band + RUN, bands)):
+                    run = run + 1 if block[other, y, x] == top[other] else 0
+                    longest = max(longest, run)
+                counts[0, band] += 1
+                counts[1, band] += (down and across) or longest >= RUN
+    return counts
+
+
+def stuck_samples(at_peak: Mask, lengths: Integers, widest: int) -> Integers:
+    """Of the lines (band, line) that are at their band's peak from end to end, those in runs of at most `widest`."""
+    return (at_peak & ~binary_opening(at_peak, np.ones((1, widest + 1)))) @ lengths
