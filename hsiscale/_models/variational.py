@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from hsiscale._arrays import Floats
+from hsiscale._arrays import Floats, Mask
 from hsiscale._errors import HsiscaleError
 from hsiscale._models.base import Flag, Model, Solution, Tile
 from hsiscale._models.scaling import Scaling
@@ -17,6 +17,7 @@ from hsiscale._numerics.filling import filled, remove_spikes
 from hsiscale._numerics.grid import Grid, footprint_of
 from hsiscale._numerics.linear_system import DifferenceSystem
 from hsiscale._numerics.precision import single
+from hsiscale._numerics.subspace import fill, project
 from hsiscale._survey.statistics import Statistics
 from hsiscale._survey.texture import edge_strength
 
@@ -103,12 +104,15 @@ class VariationalModel(Model):
         return replace(self, **(missing | rounded))
 
     def solve(self, tile: Tile, stats: Statistics) -> Solution:
-        present = footprint_of(tile.data)
+        cube = _destriped(tile, stats)
+        foreign, set_aside = _foreign(cube, stats)
+        cube[:, foreign] = np.nan
+        present = footprint_of(cube)
         if not present.any():
-            return Solution(tile.data.copy())
+            cube[:, foreign] = set_aside
+            return Solution(cube)
         rows, columns = (np.flatnonzero(present.any(axis)) for axis in (1, 0))
         window = np.s_[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        cube = _destriped(tile, stats)
         problem = self.pose(cube[window], stats)
         solution = self.run(self.steps(problem, stats), problem)
         flags = np.zeros(cube.shape, np.uint8)
@@ -116,6 +120,7 @@ class VariationalModel(Model):
             limit = _OUTLIER_DEVIATIONS * stats.noise.astype(np.float32)[:, None, None]
             flags[window][np.abs(cube[window] - solution.data) > limit] = Flag.OUTLIER
         cube[window] = solution.data
+        cube[:, foreign] = set_aside
         return replace(solution, data=cube, flags=flags)
 
     def pose(self, cube: Floats, stats: Statistics) -> Problem[Samples]:
@@ -166,6 +171,13 @@ def _destriped(tile: Tile, stats: Statistics) -> Floats:
         return data.copy()
     gain, offset = tile.corrections(stats)
     return ((data - offset) / gain).astype(np.float32, copy=False)
+
+
+def _foreign(cube: Floats, stats: Statistics) -> tuple[Mask, Floats]:
+    """The pixels that would sway the model's thresholds and bases, and their spectra without gaps and impulses."""
+    model, ones = stats.subspace, np.ones((len(cube), 1, 1))
+    values, foreign = fill(project(cube, model, ones, 0 * ones), model)
+    return foreign, values[:, foreign] * stats.noise[:, None] + stats.mean[:, None]
 
 
 def _soften(start: Floats, grid: Grid, noise: Floats) -> None:

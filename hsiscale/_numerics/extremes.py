@@ -26,12 +26,12 @@ class Bounds:
     ceiling: Floats
 
     @classmethod
-    def around(cls, bulk: Floats, ceiling: Floats | None) -> Self:
+    def around(cls, bulk: Floats, ceiling: Floats | None, reach: float = _WILD) -> Self:
         """`bulk` (2, band) holds most values. A band that is dark nearly everywhere is given the typical extent."""
         extent = np.ptp(bulk.astype(np.float64), axis=0)
         extent = np.maximum(extent, np.median(extent[extent > 0])) if extent.any() else np.full(len(extent), np.inf)
         ends = [
-            *(bulk + np.outer([-_WILD, _WILD], extent)),
+            *(bulk + np.outer([-reach, reach], extent)),
             np.full(len(extent), np.inf) if ceiling is None else ceiling,
         ]
         return cls(*np.clip(ends, -LARGEST, LARGEST).astype(np.float32))

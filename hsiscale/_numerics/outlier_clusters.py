@@ -18,7 +18,7 @@ from hsiscale._numerics.weighted_fit import MISSING
 _REACH = 3  # bands to either side: the width of a narrow absorption feature
 _NEIGHBOURS = 8 + 2 * _REACH
 _CHANCE = 5e-6  # that a sample is an impulse and has so many such neighbours by accident
-_SUSPECT = 32  # a probability of an eighth, so that the faint rim of a patch counts too
+_SUSPECT = 1  # any probability, so that the faint rim of a patch counts too
 
 
 def keep_clustered_outliers(values: Floats, fit: Floats, outlier: Integers, rate: Floats, resampled: bool) -> None:

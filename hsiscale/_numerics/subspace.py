@@ -26,6 +26,8 @@ _NEAREST_OUTLIER = 2  # deviations, however frequent outliers are
 _LONG_TAILS = 15  # times the squared residual: small objects in towns reach 20 deviations
 _RARE = 0.01  # the share of the samples in those tails; impulses that are more frequent outweigh them
 _LEAST_SEEN = 0.8  # a component that lost more borrows from the others, which unshrinking would amplify
+_FOREIGN = 25  # times the noise's energy: beside such a signal, removing the noise would change little
+_FARTHEST_ORDINARY = 100  # the squared Mahalanobis distance that a town's odd roofs have
 _MOST_LOST = 0.95  # keeps the variance of a coefficient finite
 
 
@@ -100,11 +102,14 @@ class Components:
     variance: Floats  # of the noise in each sample of the images
     level: Floats  # (y, x): the noise variance of a pixel's average band, which is 1 on average
     live: Mask
+    foreign: Mask  # see `fill`
 
     def window(self, part: tuple[slice, slice]) -> "Components":
         images = np.ascontiguousarray(self.images[:, *part])
         variance = self.variance[:, *part]
-        return Components(self.cube[:, *part], self.basis, images, variance, self.level[part], self.live[part])
+        return Components(
+            self.cube[:, *part], self.basis, images, variance, self.level[part], self.live[part], self.foreign[part]
+        )
 
     def residual(self) -> Floats:
         residual = combine(self.basis, combine(self.basis.T, self.cube))
@@ -149,18 +154,24 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Proj
     return Projection(values, fit.reshape(images), outlier, coefficients.reshape(images), lost.reshape(images))
 
 
-def fill(projection: Projection, model: Subspace, reach: float = np.inf) -> Floats:
-    """Overwrites the values: outliers and gaps take their expectation, and nothing stays beyond `reach` of the fit."""
-    _toward_fit(projection.values, projection.fit, projection.outlier, np.float32(reach))
+def fill(projection: Projection, model: Subspace, reach: float = np.inf) -> tuple[Floats, Mask]:
+    """Overwrites the values: outliers and gaps take their expectation, and nothing stays beyond `reach` of the fit.
+
+    Also returns the foreign pixels, which lie so far off the subspace or so far out in it that they would sway a solve.
+    """
+    misfit = _toward_fit(projection.values, projection.fit, projection.outlier, np.float32(reach))
+    distance = np.tensordot(1 / (1 + model.eigenvalues).astype(np.float32), projection.coefficients**2, 1)
+    usual = max(np.median(misfit[projection.live]), len(model.basis)) if projection.live.any() else 1
+    foreign = (misfit > _FOREIGN * usual) | (distance > _FOREIGN * _FARTHEST_ORDINARY)
     if model.taps is not None:
         replaced = np.flatnonzero((projection.outlier > MISSING // 2) & projection.live)
         autoregression.interpolate_noise(projection.values, projection.fit, replaced, model.taps)
-    return projection.values
+    return projection.values, foreign
 
 
 def components(projection: Projection, model: Subspace) -> Components:
     """Overwrites the projection's values, and may overwrite its fit."""
-    cube, (basis, eigenvalues) = fill(projection, model), model.whitened
+    (cube, foreign), (basis, eigenvalues) = fill(projection, model), model.whitened
     if model.taps is None:
         images, seen = projection.images(model), _seen(projection.lost)
     else:
@@ -179,7 +190,9 @@ def components(projection: Projection, model: Subspace) -> Components:
         variance *= _shrunk_ratio(measured / variance[-1], model.unevenness, len(cube))
     if model.component_noise is not None:
         variance[:-1] *= model.component_noise.astype(np.float32)[:, None, None]
-    return Components(cube, basis.astype(np.float32), images, variance[:-1] / seen, variance[-1], projection.live)
+    return Components(
+        cube, basis.astype(np.float32), images, variance[:-1] / seen, variance[-1], projection.live, foreign
+    )
 
 
 def pixel_noise(cube: Floats, fit: Floats, rank: int) -> Floats:
@@ -240,8 +253,14 @@ def _standardise(data: Floats, centre: Floats, scale: Floats, ranges: Floats, ou
 
 
 @kernel
-def _toward_fit(values: Floats, fit: Floats, outlier: Integers, reach: np.float32) -> None:
-    w, f, p = values.ravel(), fit.ravel(), outlier.ravel()
-    for i in range(len(w)):
-        weight = np.float32(1) - np.float32(p[i]) * np.float32(1 / MISSING) if p[i] < MISSING - 1 else np.float32(0)
-        w[i] = f[i] + min(max(weight * (w[i] - f[i]), -reach), reach)
+def _toward_fit(values: Floats, fit: Floats, outlier: Integers, reach: np.float32) -> Floats:
+    """Returns the energy of each pixel's residual that stays."""
+    energy, zero = np.zeros(values[0].size, np.float32), np.float32(0)
+    for band in range(len(values)):
+        w, f, p = values[band].ravel(), fit[band].ravel(), outlier[band].ravel()
+        for i in range(len(w)):
+            weight = np.float32(1) - np.float32(p[i]) * np.float32(1 / MISSING) if p[i] < MISSING - 1 else zero
+            residual = min(max(weight * (w[i] - f[i]), -reach), reach)
+            w[i] = f[i] + residual
+            energy[i] += residual * residual
+    return energy.reshape(values.shape[1:])

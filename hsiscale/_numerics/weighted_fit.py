@@ -19,6 +19,9 @@ _BLOCK = 64  # pixels whose gaps are listed at once: a cache line of marks
 _ROUNDS = 12  # most pixels settle in three; this bounds the others
 _SETTLED = 0.2  # the largest change of a probability in a round
 _FULL_WEIGHT = 0.95  # a weight above it counts as 1, which keeps the list of outliers short
+# A chance below _FAINT counts as none, so that a sample does not jump when it turns suspect. It has that chance at a
+# squared residual of 2 log(1 / _FAINT - 1) below its limit.
+_FAINT, _BELOW_THE_LIMIT = 0.125, np.float32(3.9)
 _SOLVED = 1e-3  # the squared error of the coefficients, in noise units
 _MEAN_ROOT = np.float32(0.72)  # of that smaller residual: 0.63 for white noise, and about this where bands share theirs
 
@@ -112,11 +115,11 @@ def around_gaps(
 
 @kernel
 def suspects(values: Floats, fit: Floats, outlier: Integers, bandwise: Floats) -> Integers:
-    """Non-zero for the pixels with a sample that is more likely an outlier than not."""
+    """Non-zero for the pixels with a sample that may be an outlier."""
     bands, pixels = values.shape
     found = np.zeros(pixels, np.uint8)
     for band in range(bands):
-        limit, slope = bandwise[0, band] * bandwise[1, band], bandwise[2, band]
+        limit, slope = (bandwise[0, band] - _BELOW_THE_LIMIT) * bandwise[1, band], bandwise[2, band]
         w, f, d = values[band], fit[band], outlier[band]
         for i in range(pixels):
             variance = max(np.float32(1) + slope * f[i], LEAST_VARIANCE)
@@ -207,4 +210,5 @@ def around_outliers(
             fit[b, pixel] = f[b]
         for index in range(count):
             if present[listed[index]]:
-                outlier[listed[index], pixel] = np.uint8(chances[index] * (MISSING - 1) + 0.5)
+                chance = max(chances[index] - _FAINT, 0) / (1 - _FAINT)
+                outlier[listed[index], pixel] = np.uint8(chance * (MISSING - 1) + 0.5)

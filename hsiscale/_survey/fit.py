@@ -27,7 +27,7 @@ from hsiscale._survey.spectral import FEW_BANDS, Moments
 from hsiscale._survey.stripes import continuous_patterns
 from hsiscale._survey.tables import Search, Tables
 
-_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 6  # the second finds the streaks, and the third is the first without them
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 5  # the second finds the streaks, and the third is the first without them
 _SETTLED, _ROUGH = 0.015, 0.1  # the mean relative change of the noise in a round
 _FIRST_RANK = 10  # gains and streaks make faint components too; the scene's own return once those are gone
 _UNSEEN_OUTLIERS = 0.002  # the rate that is assumed beyond the gross ones at first
@@ -96,7 +96,7 @@ def _alternate(sample: Sample, search: Search, model: Subspace) -> tuple[Subspac
         earlier, model = model, _refitted(model, projection, course, redundancy)
         del projection
         change = np.mean(np.abs(np.log(model.noise / earlier.noise)))
-        if number >= _FEWEST_ROUNDS and change < _SETTLED:
+        if number == _FEWEST_ROUNDS and change < _SETTLED:  # later, chance would decide on which round it ends
             break
         if number == 1 or change > _ROUGH:  # such a model must not condemn a line for good
             tables = tables.unmasked()
@@ -118,7 +118,7 @@ def _between_pixels(
 
 def _refitted(model: Subspace, projection: Projection, course: Course | None, redundancy: float) -> Subspace:
     measured, live = noise.with_measured_noise(model, projection), projection.live
-    filled, count = fill(projection, model, spectral.REACH), live.sum()
+    (filled, _), count = fill(projection, model, spectral.REACH), live.sum()
     unseen = (projection.outlier.sum((1, 2)) / MISSING - (~live).sum()) / count
     unseen *= (measured.noise / model.noise) ** 2
     if model.taps is not None:  # the neighbouring bands gave a filled sample some of its noise back

@@ -7,6 +7,7 @@ from hsiscale._numerics.parallel import in_parts
 
 MAD = 1.4826  # a normal's deviation, in median absolute deviations
 NEIGHBOURS = 15  # lines of a running median, which then drops runs of up to 7
+TAIL = 0.03  # of the values lie beyond an end of their bulk, which leaves room for 1 % of arbitrary ones
 _LOOKED_AT = 4000  # pixels: enough to show half a percent of them
 
 
@@ -29,9 +30,9 @@ def running_median(table: Floats) -> Floats:
 
 def thinned(cube: Floats, like: Floats | None = None) -> Floats:
     """(band, pixel): a bounded, seeded choice of the pixels that have data, here or in `like`."""
-    live = np.flatnonzero(np.isfinite((cube if like is None else like)[:: max(len(cube) // 8, 1)]).any(0))
-    if len(live) > _LOOKED_AT:
-        live = np.sort(np.random.default_rng(0).choice(live, _LOOKED_AT, replace=False))
+    alive = np.isfinite((cube if like is None else like)[:: max(len(cube) // 8, 1)]).any(0).ravel()
+    order = np.random.default_rng(0).permutation(alive.size)  # of all, so that a gap does not change the other choices
+    live = np.sort(order[alive[order]][:_LOOKED_AT])
     return cube.reshape(len(cube), -1).take(live, 1)
 
 

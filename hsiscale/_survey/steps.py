@@ -11,8 +11,9 @@ from hsiscale._numerics.gaps import LARGEST
 from hsiscale._survey.bands import spectral_breaks
 from hsiscale._survey.few_bands import hot_offsets
 from hsiscale._survey.fit import fit_sample
-from hsiscale._survey.robust import quantiles, signal_range, thinned
+from hsiscale._survey.robust import TAIL, quantiles, signal_range, thinned
 from hsiscale._survey.sample import Sample, Swath, SwathWindows
+from hsiscale._survey.screening import drop_far, drop_foreign
 from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.statistics import Direction, Statistics
 from hsiscale._survey.stripes import Stripes
@@ -21,7 +22,6 @@ from hsiscale._survey.texture import measure_texture
 
 FEWEST_PIXELS = 16  # of fewer, a deviation is uncertain by more than a fifth
 SCATTERED_PIXELS, _FEWEST_SCATTERED = 4096, 400  # of the whole scene; of fewer, 1 % may fill a tail by chance
-_TAIL = 0.03  # of a band lies beyond either end of its bulk, which leaves room for 1 % of arbitrary values
 _SWATH_ROUNDS = 2  # the model is final by now, and a third round changes under 0.02 dB
 _WILDEST = 1000  # in band ranges; it keeps the squares of the texture measures within float32
 
@@ -49,7 +49,7 @@ def usable_bands(
     unbounded = Bounds.around(np.zeros((2, varying.sum())), None)
     image = Sample.of(swaths, varying, unbounded).image
     pixels = spectra[varying] if spectra.shape[1] >= _FEWEST_SCATTERED else thinned(image)
-    bulk = quantiles(np.where(np.abs(pixels) < LARGEST, pixels, np.nan), [_TAIL, 1 - _TAIL])
+    bulk = quantiles(np.where(np.abs(pixels) < LARGEST, pixels, np.nan), [TAIL, 1 - TAIL])
     bounds, enough = Bounds.around(bulk, ceilings[varying]), np.zeros(len(image), bool)
     for band, values in enumerate(image):
         values = values[(bounds.lowest[band] < values) & (values < min(bounds.highest[band], bounds.ceiling[band]))]
@@ -61,7 +61,8 @@ def usable_bands(
 
 def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> Sampled:
     """`blank` filled in with everything but the tables of stripes."""
-    sample = Sample.of(swaths, blank.active, blank.bounds)
+    sample = _sample_of(swaths, blank)
+    drop_foreign(sample.image, sample.dead)
     hot = _take_hot_offsets(sample, search)
     fit = fit_sample(sample, search)
     model = fit.model
@@ -102,14 +103,21 @@ def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search:
     return Sampled(stats, fit.tables.columns.after(hot), fit.tables.rows, fit.tables.banded)
 
 
+def _sample_of(swaths: Sequence[SwathWindows], stats: Statistics) -> Sample:
+    sample = Sample.of(swaths, stats.active, stats.bounds)
+    if stats.bulk is not None:
+        drop_far(sample.image, sample.dead, stats.bulk)
+    return sample
+
+
 def element_stripes(windows: SwathWindows, swath: Swath, stats: Statistics, search: Search) -> Stripes:
     """Of one of the swaths that cover the detector's elements."""
-    return _swath_stripes(Sample.of([windows], stats.active, stats.bounds), swath, stats, search, elements=True)
+    return _swath_stripes(_sample_of([windows], stats), swath, stats, search, elements=True)
 
 
 def line_stripes(windows: SwathWindows, swath: Swath, stats: Statistics, wanted: bool) -> Stripes:
     """Of one of the swaths that cover the lines across the elements, whose own errors are known by now."""
-    sample = Sample.of([windows], stats.active, stats.bounds)
+    sample = _sample_of([windows], stats)
     for (rows, _), elements in zip(sample.windows, swath.rows, strict=True):
         offset = np.where(stats.dead[:, elements], np.nan, stats.offset[:, elements])
         sample.image[:, rows] = (sample.image[:, rows] - offset[:, :, None]) / stats.gain[:, elements, None]

@@ -26,6 +26,7 @@ _DENSE = 0.4  # of the lasting variance must show at that quantile
 # for smooth ground.
 _STRIPE_RATIO, _WALK_RATIO = 0.6, 1.1
 _PERIODS, _PERIODIC = range(4, 17), 0.55  # lags in lines, and an autocorrelation that chance does not give
+_RAMP = 0.1  # about the standard error of these measures
 _GROUND_BREADTH = 0.5  # the stripes of one spectrometer in four reach 0.4
 
 
@@ -77,13 +78,18 @@ def _shared_stripes(
     correlations, filters = eigh((a @ b.T + b @ a.T) / (2 * count) - 2 * independent, total)
     patterns, a, b = total @ filters, filters.T @ first, filters.T @ second
 
-    lasting = correlations > max(np.tanh(_CHANCE * (np.sqrt(rank) + 2) / np.sqrt(count)), _LEAST_CORRELATION)
+    least = max(np.tanh(_CHANCE * (np.sqrt(rank) + 2) / np.sqrt(count)), _LEAST_CORRELATION)
     alike, apart = (np.quantile(np.abs(a + sign * b), _MOST_LINES, axis=1) / _NORMAL_QUANTILE for sign in (1, -1))
-    dense = (alike**2 - apart**2) / 4 > _DENSE * correlations
+    dense = _above((alike**2 - apart**2) / 4, _DENSE * correlations)
     ratio, periodic = _across_the_lines((a + b) * weights)
     foreign = striped & ~like_ground(spectra @ patterns, _GROUND_BREADTH)
-    found = lasting & ~periodic & ((dense & (ratio < _STRIPE_RATIO)) | (foreign & (ratio < _WALK_RATIO)))
-    return patterns[:, found] * correlations[found] @ patterns[:, found].T / 2
+    striplike = np.maximum(dense * _above(_STRIPE_RATIO, ratio), foreign * _above(_WALK_RATIO, ratio))
+    return patterns * (_above(correlations, least) * ~periodic * striplike * correlations) @ patterns.T / 2
+
+
+def _above(value: Floats | float, limit: Floats | float) -> Floats:
+    """From 0 to 1 around the limit, so that a few pixels more or less cannot switch a whole mode on."""
+    return np.clip(np.subtract(value, limit) / _RAMP + 0.5, 0, 1)
 
 
 def _across_the_lines(steps: Floats) -> tuple[Floats, Mask]:

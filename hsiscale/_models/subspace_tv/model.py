@@ -1,6 +1,6 @@
 """The default model: a robust fit to the scene's subspace, then vector TV on its few coefficient images."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -66,11 +66,15 @@ class SubspaceTV(Model):
     def solve(self, tile: Tile, stats: Statistics) -> Solution:
         model = stats.subspace
         projection = project(tile.without_line_offsets(stats), model, *tile.corrections(stats))
-        live = projection.live
-        if not live.any():
+        if not projection.live.any():
             return Solution(np.broadcast_to(stats.mean[:, None, None], tile.data.shape))
         parts = components(projection, model)
         cube, basis, images, variance, level = parts.cube, parts.basis, parts.images, parts.variance, parts.level
+        foreign, live = parts.foreign, parts.live & ~parts.foreign
+        if not live.any():  # nothing is there to be swayed
+            foreign, live = live, parts.live
+        set_aside, parts = cube[:, foreign], replace(parts, live=live)
+        cube[:, foreign], images[:, foreign], variance[:, foreign], level[foreign] = 0, 0, 1, 1
         if stats.streaks or stats.interference:
             banding = _banding(parts, tile, stats)
             images -= banding
@@ -90,6 +94,7 @@ class SubspaceTV(Model):
         clean = combine(basis, smoothed, out=projection.fit)
         odd = rare.odd_pixels(images, variance, model.whitened[1])
         returned = rare.share_to_return(cube, clean, level * inflation.mean(), odd, live)
+        clean[:, foreign] = cube[:, foreign] = set_aside
         if model.taps is not None:
             colour(clean, model.taps)
             colour(cube, model.taps)

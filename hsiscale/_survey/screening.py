@@ -1,0 +1,93 @@
+"""Takes out of a sample the few pixels and patches that would sway its covariance.
+
+Lone impulses and ordinary stripes stay, since the model has terms for them. With C the covariance of the spectra x, out go
+
+- pixels that lie far outside the bulk of the scene over a run of bands;
+- lines that stand far from the lines beside them, in a minority of the bands;
+- pixels whose distance x' C^-1 x is many times the median, as in a corrupt frame (Mahalanobis, 1936);
+- patches in which one band's regression on the others, C^-1 x, misses by far more than nearly everywhere else.
+
+A real object that goes with them is rare by definition, and a tile keeps it as it keeps any that the sample missed.
+"""
+
+import numpy as np
+from scipy.ndimage import binary_opening
+
+from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.extremes import Bounds, screened
+from hsiscale._numerics.images import combine
+from hsiscale._survey.impulses import without_gross_outliers
+from hsiscale._survey.robust import NEIGHBOURS, TAIL, median_where, quantiles, running_median, thinned
+from hsiscale._survey.spectral import FEW_BANDS, covariance
+
+_FAR = 2.0  # times the bulk's extent; at most a few pixels in a thousand of a real scene are further out
+_FAR_LINE = 10.0  # times what nine lines in ten stay below. A line that is filled loses little.
+_DISTANT = 12.0  # times the bands, or the median distance. Where 1 % of the pixels are garbage, they have 100 times.
+_PATCH = 5.0  # times the bulk's largest misfit, which is 11 deviations of Gaussian noise
+_ROUNDS, _WORTH_A_ROUND = 3, 1e-3  # strong garbage hides faint garbage, if there is this share of it
+_PIXELS_PER_BAND = 4  # of fewer, every pixel is far from the others
+_MEDIAN_OF = 15  # pixels of a line, of which a patch takes few
+
+
+def drop_far(image: Floats, dead: Mask, bulk: Floats) -> None:
+    """In place, by the first two rules, which are cheap. A column that goes is marked in `dead` (band, column)."""
+    live = np.isfinite(image).any(0)
+    image[:, live & ~screened(image, np.arange(len(image)), live, Bounds.around(bulk, None, _FAR)).live] = np.nan
+    if len(image) >= FEW_BANDS:  # of fewer, the others could not stand in for it
+        failed = _far_columns(image)
+        dead |= failed
+        image.swapaxes(1, 2)[failed] = np.nan
+        image[_far_columns(image.swapaxes(1, 2))] = np.nan
+
+
+def _far_columns(image: Floats) -> Mask:
+    some = image[:, :: max(image.shape[1] // _MEDIAN_OF, 1)]
+    known = np.isfinite(some)
+    judged = known.sum(1) >= _MEDIAN_OF / 2
+    if image.shape[2] < NEIGHBOURS or not judged.any():
+        return np.zeros(judged.shape, bool)
+    profile = median_where(some, known, 1, 0)[:, 0]
+    profile = np.where(judged, profile, median_where(profile, judged, 1, 0))
+    size = np.abs(profile - running_median(profile)) * judged
+    size /= quantiles(np.where(judged, size, np.nan), [1 - 3 * TAIL]).T + 1e-30
+    return size > _FAR_LINE * np.maximum(np.median(size, 0), 1)
+
+
+def drop_foreign(image: Floats, dead: Mask) -> None:
+    """In place, by the other two. A column whose regression misses as a patch's does goes too."""
+    cube, live = without_gross_outliers(image), np.asarray(np.isfinite(image).any(0))
+    for _ in range(_ROUNDS if live.sum() >= _PIXELS_PER_BAND * len(cube) else 0):
+        cube -= cube.mean((1, 2), where=live, dtype=np.float64, keepdims=True).astype(np.float32)
+        cube *= live
+        moments = covariance(cube.reshape(len(cube), -1), live.sum())
+        scale = np.sqrt(np.diag(moments)) + 1e-30
+        values, vectors = np.linalg.eigh(moments / np.outer(scale, scale))
+        whitening = vectors / np.sqrt(np.maximum(values, 0) + 1e-9)
+        white = combine(whitening.T / scale, cube)
+        by_column = np.abs(whitening @ _take_line_medians(white, live))
+        distance = np.einsum("byx,byx->yx", white, white)
+        foreign = live & (distance > _DISTANT * max(np.median(distance[live]), len(cube)))
+        misfit = np.abs(combine(whitening, white), out=white)
+        misfit[:, ~live] = np.nan
+        limits = _PATCH * quantiles(thinned(misfit), [1 - TAIL])[0]
+        gone = foreign.copy()
+        failed = by_column > _PATCH * np.maximum(np.quantile(by_column, 1 - TAIL, 1), limits / _PATCH)[:, None]
+        dead |= failed
+        image.swapaxes(1, 2)[failed] = np.nan
+        for band in np.flatnonzero(np.count_nonzero(misfit > limits[:, None, None], (1, 2)) >= 4):
+            gone |= binary_opening(misfit[band] > limits[band], np.ones((2, 2)))
+        image[:, gone] = np.nan
+        live &= ~gone
+        if gone.sum() <= _WORTH_A_ROUND * live.sum() and not failed.any():
+            break
+        cube = without_gross_outliers(image)
+
+
+def _take_line_medians(images: Floats, live: Mask) -> Floats:
+    """In place. Returns those of the columns."""
+    taken = []
+    for lines, known in ((images, live), (images.swapaxes(1, 2), live.T)):
+        some = np.s_[:: max(len(known) // _MEDIAN_OF, 1)]
+        taken.append(median_where(lines[:, some], known[None, some], 1, 0) * (known.sum(0) >= _MEDIAN_OF))
+        lines -= taken[-1]
+    return taken[0][:, 0]
