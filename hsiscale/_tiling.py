@@ -73,6 +73,17 @@ class Axis:
         never_a_sliver = self.length - (self.side + 1) // 2
         return slice(max(0, min(start, never_a_sliver)), stop)
 
+    def weights(self, number: int) -> NDArray[np.float32]:
+        """The share that a tile has in the result, along its extent."""
+        tile, chunk, seam = self.tile(number), self.chunk(number), self.seam(number)
+        weights = np.zeros(tile.stop - tile.start, np.float32)
+        weights[within(chunk, tile)] = 1
+        weights[within(seam, tile)] = 1 - _ramp(seam.stop - seam.start)
+        if number:
+            earlier = self.seam(number - 1)
+            weights[within(earlier, tile)] = _ramp(earlier.stop - earlier.start)
+        return weights
+
 
 @dataclass(frozen=True)
 class Tiling:
@@ -92,6 +103,9 @@ class Tiling:
 
     def tile(self, index: Index) -> Window:
         return self.rows.tile(index[0]), self.columns.tile(index[1])
+
+    def weights(self, index: Index) -> NDArray[np.float32]:
+        return np.outer(self.rows.weights(index[0]), self.columns.weights(index[1]))
 
     def panels(self) -> Iterator[list[Index]]:
         """Every chunk once, in rectangles of bounded size, each swept across the scene's shorter side."""
@@ -146,11 +160,14 @@ def blend(
     return chunk
 
 
+def _ramp(width: int) -> NDArray[np.float32]:
+    return (np.sin(np.pi / 2 * (np.arange(width) + 0.5) / max(width, 1)) ** 2).astype(np.float32)
+
+
 def _fade_in(later: NDArray[Any], earlier: NDArray[Any], axis: int) -> None:
     """Lead from `earlier` into `later`, in place. Where the two agree, the value is kept to the last bit."""
     shared = later[..., : earlier.shape[-2], : earlier.shape[-1]]
-    width = earlier.shape[axis]
-    weight = (np.sin(np.pi / 2 * (np.arange(width) + 0.5) / width) ** 2).astype(np.float32)
+    weight = _ramp(earlier.shape[axis])
     if axis == -2:
         weight = weight[:, None]
     if later.dtype.kind == "f":

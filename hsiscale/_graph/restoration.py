@@ -38,7 +38,9 @@ class Solver(Protocol):
 
     def warm_up(self) -> None: ...
 
-    def __call__(self, data: Floats, row: int, column: int, mask: Mask | None = None) -> SolvedTile: ...
+    def __call__(
+        self, data: Floats, row: int, column: int, weights: Floats | None = None, mask: Mask | None = None
+    ) -> SolvedTile: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +48,10 @@ class SolveLayers:
     solver: Solver
     names: tuple[str, ...]
 
-    def __call__(self, data: Floats, row: int, column: int, mask: Mask | None = None) -> tuple[Layers, Outcome]:
-        solved = self.solver(data, row, column, mask)
+    def __call__(
+        self, data: Floats, row: int, column: int, weights: Floats, mask: Mask | None = None
+    ) -> tuple[Layers, Outcome]:
+        solved = self.solver(data, row, column, weights, mask)
         layers = {name: data - solved.cube if name == "residual" else getattr(solved, name) for name in self.names}
         return layers, Outcome(int(solved.iterations), bool(solved.converged), solved.balance)
 

@@ -40,7 +40,7 @@ class Job:
     """What all tasks share. It is one node of the graph, so a cluster receives it once."""
 
     tiling: Tiling
-    solve: Callable[..., tuple[Layers, Outcome]]  # given a tile, its first row and column, and its mask if any
+    solve: Callable[..., tuple[Layers, Outcome]]  # of a tile, its first row and column, its weights, and any mask
     deliver: Callable[[Index, Layers, Outcome], Any]  # given each finished chunk; returns the task's result
 
 
@@ -126,7 +126,9 @@ def _solve(job: Job, i: int, j: int, source: Source, *mask: Source) -> _Solved:
     try:
         with single_threaded():
             left_out = (read_mask(layer, rows, columns) for layer in mask)
-            return job.solve(read_window(source, rows, columns), rows.start, columns.start, *left_out)
+            return job.solve(
+                read_window(source, rows, columns), rows.start, columns.start, job.tiling.weights((i, j)), *left_out
+            )
     except Exception as error:
         raise tile_failure((rows, columns), "the tile of", error) from error
 

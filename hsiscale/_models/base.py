@@ -29,6 +29,7 @@ class Tile:
     data: Floats
     row: int = 0
     column: int = 0
+    weights: Floats | None = None  # (y, x): its share in the result, where it is blended with other tiles
 
     def corrections(self, stats: Statistics) -> tuple[Floats, Floats]:
         """The gains and offsets of the tile's detector elements, shaped to broadcast against its data."""

@@ -8,7 +8,6 @@ For sensing the data term is ||y - A x||^2 / 2. The problem is not convex, and t
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -70,7 +69,7 @@ class E3DTV(SensingModel):
             violation = _absorb_error(data, x, single(1 / penalty), single(1 / growth), multiplier, out)
             return np.sqrt(violation / samples)
 
-        return self._admm(problem, sparse_error)
+        return self._admm(problem, sparse_error, self._scene_bases(problem, stats))
 
     def sensing_steps(self, problem: Problem[Observation]) -> Iterator[Iterate]:
         fit = FitSplit(problem.grid, problem.observation)
@@ -79,10 +78,21 @@ class E3DTV(SensingModel):
             fit.step(x, lambda _: 1 / (1 + penalty), out, growth)
             return 0.0
 
-        return self._admm(problem, gaussian_error)
+        return self._admm(problem, gaussian_error, [])
+
+    def _scene_bases(self, problem: Problem[Samples], stats: Statistics) -> list[Floats]:
+        """To start from, at the scene's rank. A tile's own noisy differences would miss its faintest spectra."""
+        if self.rank != stats.rank:
+            return []
+        spectra = stats.basis * (stats.noise / problem.scaling.span)[:, None]
+        slopes = np.diff(spectra, axis=0, append=0) * problem.grid.joined[:, None]
+        return [np.linalg.qr(part)[0].astype(np.float32) for part in (spectra, spectra, slopes)]
 
     def _admm(
-        self, problem: Problem[Observation], data_step: Callable[[Floats, float, float, Floats], float]
+        self,
+        problem: Problem[Observation],
+        data_step: Callable[[Floats, float, float, Floats], float],
+        bases: list[Floats],
     ) -> Iterator[Iterate]:
         grid, x, penalty = problem.grid, problem.start, given(self.penalty)
         spatial, spectral = SpatialSplit(grid), SpectralSplit(grid)
@@ -90,13 +100,12 @@ class E3DTV(SensingModel):
             zip((*spatial.state, spectral.state), (*grid.links, grid.present), (*grid.strides, 0), strict=True)
         )
         system, rhs, fitted = DifferenceSystem(grid, spatial=1.0, spectral=1.0), grid.zeros(), grid.zeros()
-        bases: list[Floats] = []
-        for iteration in count():
+        while True:
             growth = given(self.growth) if penalty < _GREATEST_GROWTH * given(self.penalty) else 1.0
             gap = data_step(x, penalty, growth, rhs)
             spatial.gather(x)
             spectral.gather(x)
-            if not iteration:
+            if not bases:
                 bases = [left_singular_pairs(state, link)[1][:, : self.rank] for state, link, _ in directions]
             threshold = single(given(self.tv_weight) / penalty)
             for n, (state, link, stride) in enumerate(directions):

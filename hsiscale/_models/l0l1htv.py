@@ -30,7 +30,7 @@ from hsiscale._numerics.precision import single
 from hsiscale._numerics.proximal import largest_groups
 from hsiscale._numerics.splits import SpatialSplit
 from hsiscale._survey.statistics import Statistics
-from hsiscale._survey.texture import SHARES
+from hsiscale._survey.texture import SHARES, edge_density
 
 # Where few samples are measured, a stiff split of the spatial differences holds the estimate at its first guess.
 _SENSING_EDGE_PENALTY = 0.05
@@ -96,8 +96,10 @@ class L0L1HTV(SensingModel):
         share = given(self.edge_share)
         if share in (0, 1):
             return round(share * problem.grid.count)
-        strength = surveyed_edge_strength(problem, stats)
-        weakest = np.interp(1 - share, SHARES, stats.texture["edge_strength"])
+        strength, quantiles = surveyed_edge_strength(problem, stats), stats.texture["edge_strength"]
+        if "edge_density" in stats.texture:  # version 1 of the statistics lacks it
+            strength, quantiles = edge_density(strength, problem.grid.footprint), stats.texture["edge_density"]
+        weakest = np.interp(1 - share, SHARES, quantiles)
         return int(np.count_nonzero(problem.grid.present * (strength >= weakest)))
 
     def _admm(

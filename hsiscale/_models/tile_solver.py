@@ -69,14 +69,16 @@ class TileSolver:
         if self.model.compiled:
             self(window, 0, 0)
 
-    def __call__(self, data: Floats, row: int, column: int, mask: Mask | None = None) -> SolvedTile:
+    def __call__(
+        self, data: Floats, row: int, column: int, weights: Floats | None = None, mask: Mask | None = None
+    ) -> SolvedTile:
         """`mask` marks the pixels to leave out and as they are."""
         data = np.ascontiguousarray(data, np.float32)
         bands = np.flatnonzero(self.stats.active)
         wanted = np.ones(data.shape[1:], bool) if mask is None else ~mask
         screen = screened(data, bands, live_pixels(data, bands) & wanted, self.stats.bounds)
         if screen.live.any():
-            solved = self._solved(data, screen, wanted, row, column)
+            solved = self._solved(data, Tile(screen.values, row, column, weights), screen, wanted)
         else:
             removed = np.where(np.isfinite(data).any(0), np.float32(0), np.float32(np.nan))
             solved = SolvedTile(data.copy(), np.zeros(data.shape, np.uint8), removed, np.zeros(wanted.shape, np.uint16))
@@ -87,7 +89,7 @@ class TileSolver:
             solved.flags[band][clipped & wanted] = Flag.SATURATED
         return solved
 
-    def _solved(self, data: Floats, screen: Screened, wanted: Mask, row: int, column: int) -> SolvedTile:
+    def _solved(self, data: Floats, tile: Tile, screen: Screened, wanted: Mask) -> SolvedTile:
         bands, seen, live = np.flatnonzero(self.stats.active), screen.values, screen.live
         bounds = self.stats.bounds
         for band, clipped in () if self.model.predicts_clipped else zip(screen.bands, screen.clipped, strict=True):
@@ -96,9 +98,8 @@ class TileSolver:
         absent = self._absent_bands(seen, live)
         seen[absent] = np.nan
         axis = self.stats.element_axis
-        start = row if axis == 1 else column
+        start = tile.row if axis == 1 else tile.column
         dead = self.stats.dead[:, start : start + data.shape[axis]]
-        tile = Tile(seen, row, column)
         failed = [(dead, axis)]
         if (jumps := tile.line_offsets(self.stats)) is not None:
             failed.append((np.isnan(jumps), 3 - axis))

@@ -24,6 +24,7 @@ from hsiscale._survey.texture import edge_strength
 Observed = TypeVar("Observed", bound=Observation, covariant=True)
 
 _OUTLIER_DEVIATIONS = 4
+_MEAN_NOISE = 2  # times the energy that noise is expected to leave in a mean spectrum, which chance does not reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,8 +117,10 @@ class VariationalModel(Model):
         problem = self.pose(cube[window], stats)
         solution = self.run(self.steps(problem, stats), problem)
         flags = np.zeros(cube.shape, np.uint8)
+        limit = _OUTLIER_DEVIATIONS * stats.noise.astype(np.float32)[:, None, None]
+        weights = (present if tile.weights is None else tile.weights * present)[window[1:]]
+        _keep_band_means(solution.data, cube[window], weights, limit if self.has_sparse_term else np.inf * limit, stats)
         if self.has_sparse_term:
-            limit = _OUTLIER_DEVIATIONS * stats.noise.astype(np.float32)[:, None, None]
             flags[window][np.abs(cube[window] - solution.data) > limit] = Flag.OUTLIER
         cube[window] = solution.data
         cube[:, foreign] = set_aside
@@ -171,6 +174,28 @@ def _destriped(tile: Tile, stats: Statistics) -> Floats:
         return data.copy()
     gain, offset = tile.corrections(stats)
     return ((data - offset) / gain).astype(np.float32, copy=False)
+
+
+def _keep_band_means(solved: Floats, data: Floats, weights: Floats, limit: Floats, stats: Statistics) -> None:
+    """Shrinking spectra moves a band's mean, by another amount in each tile. This gives the tile the data's mean back.
+
+    The mean is weighted as the tiles are blended, so that the scene's does not depend on them. It leaves out impulses,
+    which lie beyond the `limit`. What is outside the scene's subspace, and no larger than noise, is not given back.
+    """
+    if not (total := float(weights.sum())):
+        return
+    shift = np.zeros(len(data))
+    for band, (result, given) in enumerate(zip(solved, data, strict=True)):
+        removed = given - result
+        for _ in range(2):
+            inliers = np.abs(removed - np.float32(shift[band])) < limit[band]
+            shift[band] = np.sum(removed * weights, where=inliers, dtype=np.float64) / max(weights[inliers].sum(), 1)
+    level = np.einsum("byx,yx->b", np.nan_to_num(solved), weights, dtype=np.float64) / total
+    outside = (level + shift - stats.mean) / stats.noise
+    outside -= stats.basis @ (stats.basis.T @ outside)
+    of_noise = (len(data) - stats.rank) * np.square(weights).sum() / total**2
+    shift -= outside * stats.noise * min(_MEAN_NOISE * of_noise / max(outside @ outside, 1e-30), 1) ** 2
+    solved += shift.astype(np.float32)[:, None, None]
 
 
 def _foreign(cube: Floats, stats: Statistics) -> tuple[Mask, Floats]:

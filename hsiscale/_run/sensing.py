@@ -94,7 +94,9 @@ class RebuildingSolver:
         affordable = math.isqrt(int(_WORKING_BYTES / (4 * len(self.rebuilder.mean) * self.working_set)))
         return max(min(affordable, _LARGEST_AUTOMATIC_TILE), 2 * self.measurements.sampling.block)
 
-    def __call__(self, data: Floats, row: int, column: int, mask: Mask | None = None) -> SolvedTile:
+    def __call__(
+        self, data: Floats, row: int, column: int, weights: Floats | None = None, mask: Mask | None = None
+    ) -> SolvedTile:
         side = self.measurements.sampling.block
         wanted = slice(row, row + data.shape[1]), slice(column, column + data.shape[2])
         rows, columns = (slice(part.start // side * side, -(-part.stop // side) * side) for part in wanted)

@@ -126,7 +126,7 @@ def _extras(restoration: Restoration, diagnostics: list[str]) -> xr.Dataset:
     return extras
 
 
-def _as_is(data: Floats, row: int, column: int) -> tuple[Layers, Outcome]:
+def _as_is(data: Floats, row: int, column: int, weights: Floats) -> tuple[Layers, Outcome]:
     return {"cube": data}, Outcome()
 
 

@@ -25,7 +25,11 @@ def measure_texture(noisy: Sequence[Floats], clean: Sequence[Floats], noise: Flo
     `clean` holds the same windows without outliers and stripes, projected on the scene's spectral subspace.
     """
     gain = damping(noise)[:, None, None]
-    strengths = [edge_strength(window)[footprint_of(window).ravel()] for window in noisy]
+    strengths, densities = [], []
+    for window in noisy:
+        strength, footprint = edge_strength(window), footprint_of(window)
+        strengths.append(strength[footprint.ravel()])
+        densities.append(edge_density(strength, footprint)[footprint.ravel()])
     pixel_pairs, band_pairs, flats, excesses = [], [], [], []
     for number, rows in _strips(noisy):
         grid = Grid(footprint_of(noisy[number][:, rows]), breaks)
@@ -44,6 +48,7 @@ def measure_texture(noisy: Sequence[Floats], clean: Sequence[Floats], noise: Flo
     bands = sum(band_pairs, np.zeros(2 * len(breaks) + 1))
     return {
         "edge_strength": np.quantile(np.hstack([*strengths, 0]), SHARES),
+        "edge_density": np.quantile(np.hstack([*densities, 0]), SHARES),
         "flat": np.hstack([*flats, 0]).mean(keepdims=True),
         "excess": np.hstack([*excesses, 0]).mean(keepdims=True),  # of the residual over two deviations of the noise
         "mean_pixel_weight": np.array([noise_weight(pixels, exponent).mean() for exponent in EXPONENTS]),
@@ -65,6 +70,12 @@ def edge_strength(cube: Floats) -> Floats:
             cube = median_of_three(cube[0:count:3], cube[1:count:3], cube[2:count:3])
     grid = Grid(footprint_of(cube), np.zeros(len(cube) - 1, bool))
     return _gradient(filled(cube, grid.breaks), grid)
+
+
+def edge_density(strength: Floats, footprint: Mask) -> Floats:
+    """The mean strength of 3 x 3 pixels, in which noise alone seldom rivals an edge."""
+    total, count = _mean_of_three(_mean_of_three(np.array([strength.reshape(footprint.shape), footprint]), 1), 2)
+    return (total / np.maximum(count, 0.1)).ravel()
 
 
 def pixel_roughness(cube: Floats, grid: Grid) -> Floats:
