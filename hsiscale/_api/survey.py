@@ -17,6 +17,7 @@ from hsiscale._graph.survey import run_survey
 from hsiscale._graph.windows import WindowReader
 from hsiscale._run.cluster import active_cluster
 from hsiscale._run.plan import local_workers
+from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.statistics import Statistics, StripeChoice
 from hsiscale._survey.steps import FEWEST_PIXELS
 
@@ -72,6 +73,13 @@ def _notes(stats: Statistics, stripes: StripeChoice, mapped: bool) -> Iterator[s
             f"Stripes were corrected along the {stats.stripes} of a map-projected scene. "
             "If it was orthorectified, so that they are no longer detector elements, set stripes=none."
         )
+    if stats.active.sum() < FEW_BANDS:
+        yield (
+            f"With fewer than {FEW_BANDS} bands, noise is told from the flattest ground alone, so less of it is removed. "
+            "Where it cannot be told from the ground's texture, a band passes through almost unchanged."
+        )
+    if stats.saturation is not None:
+        yield f"Samples are clipped {stats.summary()['saturation']}. Those are left as they are."
     if stats.shape[1] * stats.shape[2] < 2 * stats.active.sum():
         yield "The scene has few pixels for its bands, so its statistics are rough. Survey a larger part if you can."
 

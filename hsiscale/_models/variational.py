@@ -120,6 +120,9 @@ class VariationalModel(Model):
         limit = _OUTLIER_DEVIATIONS * stats.noise.astype(np.float32)[:, None, None]
         weights = (present if tile.weights is None else tile.weights * present)[window[1:]]
         _keep_band_means(solution.data, cube[window], weights, limit if self.has_sparse_term else np.inf * limit, stats)
+        # Bands are tied to their neighbours, which can pull a narrow one far beyond its own values.
+        ends = (function.reduce(cube[window], (1, 2), keepdims=True) for function in (np.fmin, np.fmax))
+        np.fmin(np.fmax(solution.data, next(ends) - limit), next(ends) + limit, out=solution.data)
         if self.has_sparse_term:
             flags[window][np.abs(cube[window] - solution.data) > limit] = Flag.OUTLIER
         cube[window] = solution.data

@@ -22,6 +22,7 @@ _FULL_WEIGHT = 0.95  # a weight above it counts as 1, which keeps the list of ou
 # A chance below _FAINT counts as none, so that a sample does not jump when it turns suspect. It has that chance at a
 # squared residual of 2 log(1 / _FAINT - 1) below its limit.
 _FAINT, _BELOW_THE_LIMIT = 0.125, np.float32(3.9)
+_SURE = 0.99  # the chance that it takes in a pixel that misfits everywhere
 _SOLVED = 1e-3  # the squared error of the coefficients, in noise units
 _MEAN_ROOT = np.float32(0.72)  # of that smaller residual: 0.63 for white noise, and about this where bands share theirs
 
@@ -128,8 +129,12 @@ def suspects(values: Floats, fit: Floats, outlier: Integers, bandwise: Floats) -
 
 
 @kernel
-def _reweigh(w: Floats, fit: Floats, present: Floats, weight: Floats, bandwise: Floats, sizes: Floats) -> float:
-    """Update the chance that each sample's leave-one-out residual is Gaussian. Returns the largest change.
+def _reweigh(
+    w: Floats, fit: Floats, present: Floats, weight: Floats, bandwise: Floats, sizes: Floats
+) -> tuple[float, float]:
+    """Update the chance that each sample's leave-one-out residual is Gaussian.
+
+    Returns the largest change, and the noise's share of the pixel's spread.
 
     A pixel that misfits in many bands is a foreign material, so its own spread widens the test. That spread is
     taken from the smaller of each two neighbouring residuals, since impulses seldom strike both.
@@ -156,7 +161,7 @@ def _reweigh(w: Floats, fit: Floats, present: Floats, weight: Floats, bandwise: 
         weight[b] = updated
     for b in range(len(w)):
         change = max(change, sizes[b])
-    return float(change)
+    return float(change), float(narrowing)
 
 
 @kernel
@@ -185,7 +190,7 @@ def around_outliers(
         for k in range(rank):
             z[k] = coefficients[k, pixel]
         for _ in range(_ROUNDS):
-            change, count = _reweigh(w, f, present, weight, bandwise, scratch), 0
+            (change, narrowing), count = _reweigh(w, f, present, weight, bandwise, scratch), 0
             for b in range(bands):
                 listed[count], chances[count] = b, 1 - weight[b]
                 count += weight[b] < _FULL_WEIGHT
@@ -208,7 +213,8 @@ def around_outliers(
             coefficients[k, pixel] = z[k]
         for b in range(bands):
             fit[b, pixel] = f[b]
+        faint = max(_FAINT, min(1 - 2 * narrowing, _SURE))  # a foreign spectrum's own peaks are not Gaussian
         for index in range(count):
             if present[listed[index]]:
-                chance = max(chances[index] - _FAINT, 0) / (1 - _FAINT)
+                chance = max(chances[index] - faint, 0) / (1 - faint)
                 outlier[listed[index], pixel] = np.uint8(chance * (MISSING - 1) + 0.5)

@@ -12,7 +12,7 @@ expectation maximisation refits W to
 import numpy as np
 from scipy.linalg import eigh, solve_triangular
 
-from hsiscale._arrays import Floats, Mask
+from hsiscale._arrays import Floats
 from hsiscale._numerics.autoregression import as_matrix, fit_taps
 from hsiscale._numerics.images import blocks, diagonal_details
 from hsiscale._numerics.line_steps import LEADING
@@ -35,7 +35,9 @@ def shared_noise(moments: Moments) -> tuple[Floats, Floats] | None:
     bands = len(moments.plain)
     if moments.pooled is None or bands < FEW_BANDS:
         return None
-    total, pooled = (part + _RIDGE * np.eye(bands) for part in (moments.plain, moments.pooled))
+    total, pooled = (
+        part + (_RIDGE + 1e-13 * np.trace(part)) * np.eye(bands) for part in (moments.plain, moments.pooled)
+    )
     persistence, factors = eigh(pooled, total)
     persistent = persistence > np.median(persistence) * noise_edge(bands, moments.count / PIXELS_PER_AVERAGE)
     if not 0 < persistent.sum() < bands / 2:
@@ -87,7 +89,8 @@ def component_noise(parts: Components, residual: Floats) -> Floats:
         return np.ones(len(parts.images))
     flat = whole[np.argsort(blocks(parts.images[:LEADING])[:, whole].var((2, 3)).sum(0))[: len(whole) // 4]]
     noise = blocks(residual)[:, flat]
-    of_noise = _details(noise).mean((1, 2)) / (noise**2).mean()  # less than 1 where pixels share their noise
+    # Less than 1 where pixels share their noise. Flat ground without any noise has 0.
+    of_noise = np.maximum(_details(noise).mean((1, 2)) / ((noise**2).mean() + 1e-30), 1e-3)
     relative = _details(blocks(parts.images)[:, flat]) / blocks(parts.variance)[:, flat].mean((2, 3))
     fine, coarse = np.median(relative, axis=2) / of_noise[:, None]
     measured = np.where(coarse < _WHITE * fine, fine, 1)

@@ -26,8 +26,9 @@ _OTHER_UNITS = 2.5  # a factor on the values and the noise alike. Brighter groun
 _ALIKE = 1.5  # the factor by which those two may differ
 _OTHER_NOISE = 6.0  # times or a part of the noise; two lines of one sensor, over land and water, differ by 3
 _OTHER_LEVEL = 100.0  # times or a part of the values, as no ground is
-_OTHER_COURSE = 0.5  # the deviation over the bands of the log of the noise's ratio; one sensor's lines reach 0.35
+_OTHER_COURSE = 0.3  # the deviation over the bands of the log of the noise's ratio; one sensor's scenes reach 0.2
 _CERTAIN = 4.0  # standard errors
+_NEGLIGIBLE = 2.0  # in noise variances: what one stripe of 1.4 deviations, wrongly applied, adds
 _FAILED = 1.5  # noise deviations of level, or times the variance, that no working element has in so short a window
 
 
@@ -81,6 +82,8 @@ def _of_other_noise(model: Subspace, stats: Statistics, used: Mask, level: float
         return (
             _in_other_units(level) if min(size, level) > _OTHER_NOISE or max(size, level) < 1 / _OTHER_NOISE else None
         )
+    if model.taps is not None and stats.bulk is None:  # version 1 saw only the part that bands do not share
+        return None
     if abs(np.log(size)) > np.log(_OTHER_NOISE):
         return f"they are in other units or from another sensor, since this cube's noise is {size:.2g} times theirs"
     ratios = np.log(model.noise / np.sqrt([variance, expected]))
@@ -104,13 +107,16 @@ def _detector_fits(sample: Sample, model: Subspace, stats: Statistics, used: Mas
         if failed[listed].mean() < 0.5 and not stats.offset.any():
             return False
     signal = (model.mean / model.noise)[:, None] + fits.signal
-    errors = _comparable((gain - 1) * signal + offset / model.noise[:, None], known & ~dead, model.basis)
-    seen = _comparable(fits.level, known & ~dead, model.basis)
-    shortfall = errors * (errors / 2 - seen)
-    return bool(shortfall.sum() <= _CERTAIN * np.sqrt(np.sum(errors**2 / np.maximum(fits.count, 1))))
+    # The subspace holds the ground's own steps. Of few bands it holds everything, so there they have to be borne.
+    ground = model.basis if len(model.basis) >= FEW_BANDS else model.basis[:, :0]
+    levels = fits.level if ground.size else fits.level + fits.signal
+    errors = _steps((gain - 1) * signal + offset / model.noise[:, None], known & ~dead, ground)
+    shortfall = errors * (errors / 2 - _steps(levels, known & ~dead, ground))
+    by_column = shortfall.sum(0)
+    return bool(by_column.sum() <= min(_CERTAIN * np.linalg.norm(by_column), 0.25 * np.sum(errors**2)) + _NEGLIGIBLE)
 
 
-def _comparable(levels: Floats, known: Mask, basis: Floats) -> Floats:
-    """The steps between neighbouring columns, outside the subspace as far as there is an outside."""
+def _steps(levels: Floats, known: Mask, ground: Floats) -> Floats:
+    """From column to column, less their part in the span of `ground`."""
     steps = np.diff(levels, append=0) * known * np.roll(known, -1, 1)
-    return (steps - basis @ (basis.T @ steps)) / np.sqrt(2)
+    return steps - ground @ (ground.T @ steps)

@@ -30,6 +30,7 @@ from hsiscale._survey.tables import Search, Tables
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 5  # the second finds the streaks, and the third is the first without them
 _SETTLED, _ROUGH = 0.015, 0.1  # the mean relative change of the noise in a round
 _FIRST_RANK = 10  # gains and streaks make faint components too; the scene's own return once those are gone
+_PLAINLY_SIGNAL = 3000  # times the noise's variance, which those faint components do not reach
 _UNSEEN_OUTLIERS = 0.002  # the rate that is assumed beyond the gross ones at first
 _FAINT = 25  # the mean squared step, in noise units, below which a median step would show the noise alone
 _SMOOTHEST = 0.02  # the same, for an image of pure noise, so that it can be divided by
@@ -178,7 +179,8 @@ def _first_model(sample: Sample, search: Search) -> tuple[Subspace, Floats]:
     deviation = noise.plausible(deviation, mean, extent)
     filled /= deviation.astype(np.float32)[:, None, None]
     moments = Moments.of(filled, live, np.zeros(bands))
-    span, covariance = spectral.signal_span(moments)[:, : _FIRST_RANK if bands >= FEW_BANDS else None], moments.plain
+    span, covariance = spectral.signal_span(moments), moments.plain
+    span = span[:, : max(_FIRST_RANK, np.count_nonzero((covariance @ span * span).sum(0) > _PLAINLY_SIGNAL))]
     for means, lengths in profiles:  # a road or an edge along the lines went with their means
         means = means / deviation[:, None]
         if (patterns := continuous_patterns(means, np.broadcast_to(1 / lengths, means.shape), span)).size:

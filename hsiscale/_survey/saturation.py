@@ -17,6 +17,7 @@ from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.gaps import RUN
 
 _SMALLEST_PILE = 8  # samples. Whole numbers tie at the top of real scenes' bright patches up to 7 times.
+_FEWEST_LEVELS = 24  # with fewer, as in a drawing without noise, every value is a pile
 _FAULTY = 0.015  # of a band may lie above its ceiling: 1 %, and the error of the sample
 _TOGETHER = 0.2  # the share of a pile that lies together, beyond chance; a ragged patch has twice that
 
@@ -48,13 +49,16 @@ class Peaks:
         count, together = self.count - stuck, self.together - stuck
         density = count / max(pixels, 1)
         clustered = together > count * np.minimum(_TOGETHER + 2 * density, 0.6 + 0.3 * density)
-        clustered &= count > 0
+        levels = np.count_nonzero(np.diff(np.sort(spectra, 1)) > 0, 1)
+        clustered &= (count > 0) & (levels >= min(_FEWEST_LEVELS, spectra.shape[1] // 8))
         # A scene that repeats its pixels, or has few levels, has as many of its second highest value.
         at_top = column_highs == self.value[:, None]
         second = np.where(at_top, -np.inf, column_highs)
         piled = (count >= _SMALLEST_PILE) & (at_top.sum(1) > (~at_top & (second == second.max(1)[:, None])).sum(1))
+        # A glint of one pixel makes its pile over many bands.
+        over_bands = (self.value == self.value[:, None]) @ (together * clustered)
         level = clustered[1:] & clustered[:-1] & (self.value[1:] == self.value[:-1])
-        shared = self.value[1:][binary_opening(level, np.ones(RUN - 1))] if len(level) else []
+        shared = self.value[1:][level & (over_bands[1:] >= _SMALLEST_PILE) & (over_bands > 2 * together)[1:]]
         found = np.where(clustered & piled, self.value, np.float32(np.inf))
         values, bands = np.unique(np.append(found[clustered & piled], shared), return_counts=True)
         # A converter clips all bands at one value, also those that seldom reach it or have a fault above it.

@@ -22,6 +22,7 @@ from hsiscale._survey.spectral import FEW_BANDS, covariance
 
 _FAR = 2.0  # times the bulk's extent; at most a few pixels in a thousand of a real scene are further out
 _FAR_LINE = 10.0  # times what nine lines in ten stay below. A line that is filled loses little.
+_LEAST_STEP = 0.03  # of the bulk's extent is added to that, for ground so flat that nine lines in ten have no step
 _DISTANT = 12.0  # times the bands, or the median distance. Where 1 % of the pixels are garbage, they have 100 times.
 _PATCH = 5.0  # times the bulk's largest misfit, which is 11 deviations of Gaussian noise
 _ROUNDS, _WORTH_A_ROUND = 3, 1e-3  # strong garbage hides faint garbage, if there is this share of it
@@ -34,13 +35,13 @@ def drop_far(image: Floats, dead: Mask, bulk: Floats) -> None:
     live = np.isfinite(image).any(0)
     image[:, live & ~screened(image, np.arange(len(image)), live, Bounds.around(bulk, None, _FAR)).live] = np.nan
     if len(image) >= FEW_BANDS:  # of fewer, the others could not stand in for it
-        failed = _far_columns(image)
+        failed = _far_columns(image, bulk)
         dead |= failed
         image.swapaxes(1, 2)[failed] = np.nan
-        image[_far_columns(image.swapaxes(1, 2))] = np.nan
+        image[_far_columns(image.swapaxes(1, 2), bulk)] = np.nan
 
 
-def _far_columns(image: Floats) -> Mask:
+def _far_columns(image: Floats, bulk: Floats) -> Mask:
     some = image[:, :: max(image.shape[1] // _MEDIAN_OF, 1)]
     known = np.isfinite(some)
     judged = known.sum(1) >= _MEDIAN_OF / 2
@@ -49,7 +50,11 @@ def _far_columns(image: Floats) -> Mask:
     profile = median_where(some, known, 1, 0)[:, 0]
     profile = np.where(judged, profile, median_where(profile, judged, 1, 0))
     size = np.abs(profile - running_median(profile)) * judged
-    size /= quantiles(np.where(judged, size, np.nan), [1 - 3 * TAIL]).T + 1e-30
+    size /= (
+        quantiles(np.where(judged, size, np.nan), [1 - 3 * TAIL]).T
+        + _LEAST_STEP * np.ptp(bulk, axis=0)[:, None]
+        + 1e-30
+    )
     return size > _FAR_LINE * np.maximum(np.median(size, 0), 1)
 
 

@@ -14,7 +14,7 @@ from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics import autoregression
 from hsiscale._numerics.parallel import each, in_parts
 
-FEW_BANDS = 16  # too few to tell noise by its rank; the spatial step does the work
+FEW_BANDS = 16  # fewer do not predict each other well enough to tell their noise; see `few_bands`
 REACH = 12.0  # no residual counts for more deviations, so that a missed outlier cannot bend the model
 _LARGEST_RANK = 96  # bounds the time and the memory of a tile
 _EDGE_MARGIN = 1.1  # for errors in the bands' noise levels

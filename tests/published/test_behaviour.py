@@ -3,6 +3,7 @@
 import tracemalloc
 from dataclasses import replace
 
+import mixtures
 import numpy as np
 import pytest
 import xarray as xr
@@ -135,3 +136,10 @@ def test_bounds_are_in_the_units_of_the_cube(scene):
 def test_parameters_out_of_range_are_named(scene, method, name, value):
     with pytest.raises(HsiscaleError, match=f"{name} cannot be"):
         hsiscale.restore(scene[1], method, **{name: value})
+
+
+@pytest.mark.parametrize("method", ["l0l1htv", "hsstv", "csswhtv", "e3dtv", "lrdstv"])
+def test_band_means_do_not_depend_on_the_tiles(method):
+    cube = mixtures.noisy(mixtures.mixture(72, 64, 30), 0.1)
+    whole, tiled = (mixtures.restored(cube, method=method, tile=tile).mean((1, 2)) for tile in (72, 32))
+    assert np.abs(whole - tiled).max() < 2e-4

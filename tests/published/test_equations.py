@@ -137,6 +137,7 @@ def test_l0l1htv_meets_its_budget_and_shares_it_by_content():
     water, town, whole = (model.edge_budget(model.pose(part, stats), stats) for part in (*np.split(cube, 2, 2), cube))
     assert water == 0 < town
     assert whole == pytest.approx(0.4 * 12 * 24, abs=2)
-    x = model.solve(Tile(cube), stats).data
+    problem = model.pose(cube, stats)
+    x = model.run(model.steps(problem, stats), problem).data
     gradient = sum(np.abs(np.diff(x, axis=axis, append=x.take([-1], axis))).max(0) for axis in (1, 2))
     assert 0.8 * whole <= (gradient > 1e-3).sum() <= whole

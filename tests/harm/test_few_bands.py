@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from made_scenes import clean_scene
+from mixtures import mixture, noisy, restored, rms, surveyed
+
+import hsiscale
+from hsiscale._models.registry import METHODS
+
+TEXTURED = clean_scene(120, 110, 45).to_numpy()
+
+
+def some(cube, count):
+    return cube[np.linspace(8, len(cube) - 5, count).astype(int)]
+
+
+@pytest.mark.parametrize("sigma", [0.001, 0.01, 0.05])
+@pytest.mark.parametrize("count", [1, 2, 3, 6, 15])
+def test_they_are_never_made_worse(count, sigma):
+    clean = some(TEXTURED, count)
+    cube = noisy(clean, sigma)
+    assert "fewer than 16 bands" in " ".join(surveyed(cube).notes)
+    assert rms(restored(cube) - clean) <= (0.8 if sigma == 0.05 else 1) * rms(cube - clean)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_nor_by_any_method(method):
+    clean = some(TEXTURED, 2)
+    cube = noisy(clean, 0.01)
+    assert rms(restored(cube, method=method) - clean) <= rms(cube - clean)
+
+
+@pytest.mark.parametrize("count", [4, 8, 40])
+@pytest.mark.parametrize("deviations", [6, 13, 34, 300])
+def test_a_hot_element_does_not_flicker(count, deviations):
+    clean, random = 1000 * mixture(160, 128, 40)[:: 40 // count], np.random.default_rng(0)
+    offsets, hot = random.normal(0, 7, (count, 1, 128)), np.s_[[1, 2, 3], :, [20, 60, 100]]
+    offsets[hot] = 3.7 * deviations
+    left = (restored(noisy(clean + offsets, 3.7).round()) - clean)[hot]
+    assert left.std(1).max() < 3.7
+    assert deviations < 10 or np.abs(left.mean(1)).max() < 3.7 * deviations / 3
+
+
+def test_no_element_of_the_real_dark_frame_varies_more(shared):
+    frame = hsiscale.open_cube(shared / "products" / "DARKREF_CORE_XYZ.tif")
+    assert (hsiscale.restore(frame).std("y") <= frame.std("y")).all()

@@ -1,0 +1,105 @@
+"""A bad sample stays local, whatever its size."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+from mixtures import SIGMA, mixture, noisy, restored, rms, share_kept, smooth_spectra, striped, surveyed
+from scipy.ndimage import binary_dilation
+
+import hsiscale
+from hsiscale._models.registry import METHODS
+
+CUBE = striped(noisy(mixture(100, 100, 40)))
+LARGEST = float(np.finfo("f4").max)
+SHAPES = {"sample": (1, 1), "glint": (3, 3), "patch": (10, 10), "column": (100, 1), "row": (1, 100)}
+
+
+@cache
+def undisturbed(method):
+    return restored(CUBE, method=method)
+
+
+def far_move(before, after, where, noise=SIGMA):
+    """The largest change more than 8 pixels from a place, in noise deviations."""
+    near = np.zeros(before.shape[1:], bool)
+    near[where[1:]] = True
+    return np.nanmax((np.abs(after - before) / noise)[:, ~binary_dilation(near, np.ones((17, 17)))])
+
+
+@st.composite
+def faults(draw):
+    height, width = SHAPES[draw(st.sampled_from(sorted(SHAPES)))]
+    depth = draw(st.sampled_from([1, 2, 12, 40]))
+    band, row, column = (draw(st.integers(0, room)) for room in (40 - depth, 100 - height, 100 - width))
+    size = draw(st.sampled_from([-1, 1])) * 10 ** draw(st.floats(-1, 2) | st.floats(2, 38.5))
+    return np.s_[band : band + depth, row : row + height, column : column + width], size, draw(st.booleans())
+
+
+@given(faults())
+@example((np.s_[3:4, 50:51, 50:51], LARGEST, False))
+@example((np.s_[7:8, 40:44, 40:44], 60_000, False))
+@example((np.s_[7:8, 40:50, 40:50], 5, False))
+@example((np.s_[:, 60:61, :], 3, True))
+def test_no_distant_pixel_moves(fault):
+    where, size, garbled = fault
+    cube = CUBE.copy()
+    cube[where] = size * (np.random.default_rng(0).uniform(-1, 1, cube[where].shape) if garbled else 1)
+    result = restored(cube)
+    assert np.isfinite(result).all()
+    assert far_move(undisturbed("subspace-tv"), result, where) < 3
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("where", "size"), [(np.s_[7:8, 40:50, 40:50], -6), (np.s_[20:, 60:61, :], 1e20)])
+def test_that_holds_for_every_method(method, where, size):
+    cube = CUBE.copy()
+    cube[where] *= size
+    assert far_move(undisturbed(method), restored(cube, method=method), where) < 3
+
+
+def test_a_percent_of_scattered_garbage_does_not_sway_the_statistics():
+    cube, random = CUBE.copy(), np.random.default_rng(1)
+    hit = random.random(cube.shape[1:]) < 0.01
+    cube[:, hit] = random.standard_normal((40, hit.sum())) * 10 ** random.uniform(0, 12, hit.sum())
+    stats, plain = surveyed(cube), surveyed(CUBE)
+    assert stats.rank == plain.rank
+    np.testing.assert_allclose(stats.noise, plain.noise, rtol=0.02)
+    assert np.abs(restored(cube, stats=stats) - undisturbed("subspace-tv"))[:, ~hit].max() < 3 * SIGMA
+
+
+def test_a_patch_that_fills_a_window_of_the_sample_does_not_sway_it():
+    cube = noisy(mixture(480, 480, 20))
+    plain = surveyed(cube)
+    for row in range(0, 480, 96):
+        spoilt = cube.copy()
+        spoilt[:, row : row + 48, 48:96] *= 1e4
+        np.testing.assert_allclose(surveyed(spoilt).noise, plain.noise, rtol=0.02)
+
+
+@pytest.mark.parametrize("method", ["subspace-tv", "e3dtv"])
+@pytest.mark.parametrize("brightness", [3, 1e3, 1e12])
+@pytest.mark.parametrize("side", [1, 4])
+def test_a_fire_is_kept(side, brightness, method):
+    cube, where = CUBE.copy(), np.s_[:, 30 : 30 + side, 70 : 70 + side]
+    glow = brightness * np.maximum(np.linspace(-1, 1, 40), 0) ** 2
+    cube[where] += glow[:, None, None]
+    change = restored(cube, method=method) - undisturbed(method)
+    assert share_kept(change[where].reshape(40, -1), glow) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("sigma", [0, 1e-4])
+def test_many_plain_fields_without_noise_are_not_harmed(sigma):
+    fields = np.random.default_rng(0).integers(0, 14, (10, 10)).repeat(8, 0).repeat(8, 1)
+    clean = np.random.default_rng(1).permuted(smooth_spectra(14, 60, 2), axis=1).T[:, fields].astype("f4")
+    assert rms(restored(noisy(clean, sigma)) - clean) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["abu-airport-1.mat", "pavia-bridge.mat", "MUUFL.mat"])
+def test_a_patch_in_a_real_scene(shared, name):
+    cube = hsiscale.open_cube(shared / "cubes" / name).to_numpy()
+    spoilt, where, noise = cube.copy(), np.s_[30:31, 40:44, 40:44], surveyed(cube).noise[:, None, None]
+    spoilt[where] = 60_000
+    assert far_move(restored(cube), restored(spoilt), where, noise) < 3

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from mixtures import SIGMA, labelled, mixture, noisy, restored, rms, surveyed
+
+import hsiscale
+from hsiscale._cli import main
+from hsiscale._models.registry import METHODS
+
+CLEAN = 4000 * mixture(96, 80, 40)
+NOISE = 16
+
+
+def counts(clean, ceiling=4095):
+    return np.minimum(noisy(clean, NOISE).round(), ceiling).astype("f4")
+
+
+def with_panel():
+    clean = CLEAN.copy()
+    clean[:, :, 66:] = (3000 + 2500 * np.exp(-(((np.arange(40) - 18) / 9) ** 2)))[:, None, None]
+    return clean
+
+
+def flags_of(cube, tmp_path, **options):
+    hsiscale.save(hsiscale.restore(labelled(cube), **options), tmp_path / "out.zarr", flags=True)
+    return hsiscale.open_cube(tmp_path / "out.zarr", variable="flags").to_numpy()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_panel_comes_back_clipped_and_its_other_bands_right(method):
+    clean, cube = with_panel(), counts(with_panel())
+    stats = surveyed(cube)
+    result = restored(cube, method=method, stats=stats, tile=56)
+    assert not stats.dead.any()
+    np.testing.assert_array_equal(result[cube == 4095], 4095)
+    assert rms((result - clean)[cube < 4095]) < NOISE
+
+
+@pytest.mark.parametrize(("side", "bands"), [(3, np.s_[12:13]), (3, np.s_[:]), (1, np.s_[5:25])])
+def test_a_small_glint_is_found_in_a_large_scene(side, bands, tmp_path):
+    cube = counts(4000 * mixture(400, 300, 40))
+    cube[bands, 200 : 200 + side, 143 : 143 + side] = 4095
+    if bands == np.s_[:]:
+        cube[:4, 200:203, 143:146] = 4000
+    np.testing.assert_array_equal(flags_of(cube, tmp_path) == 8, cube == 4095)
+    np.testing.assert_array_equal(hsiscale.open_cube(tmp_path / "out.zarr").to_numpy()[cube == 4095], 4095)
+
+
+def test_each_band_may_have_its_own_ceiling():
+    ceilings = np.quantile(CLEAN, 0.9, axis=(1, 2), keepdims=True).astype("f4")
+    cube = np.minimum(noisy(CLEAN, NOISE), ceilings)
+    stats = surveyed(cube)
+    np.testing.assert_allclose(stats.noise, NOISE, rtol=0.08)
+    assert "in 40 of the bands" in " ".join(stats.notes)
+    assert (restored(cube, stats=stats) == cube)[cube == ceilings].all()
+
+
+@pytest.mark.parametrize("kind", ["whole numbers", "repeated pixels", "salt", "rare salt", "stuck column"])
+def test_other_piles_are_no_ceiling(kind):
+    cube, random = counts(CLEAN), np.random.default_rng(0)
+    if kind == "repeated pixels":
+        cube = cube[:, :32, :32].repeat(3, 1).repeat(3, 2)
+    elif "salt" in kind:
+        cube[random.random(cube.shape) < (0.002 if "rare" in kind else 0.1)] = 4095
+    elif kind == "stuck column":
+        cube[10:14, :, 20:22] = 4095
+    assert "saturation" not in surveyed(cube).summary()
+
+
+def test_a_given_ceiling_holds_with_or_without_statistics(tmp_path):
+    cube = noisy(CLEAN / 4000)
+    for options in ({}, {"stats": surveyed(cube)}):
+        result = restored(cube, saturation=0.6, **options)
+        np.testing.assert_array_equal(result[cube >= 0.6], cube[cube >= 0.6])
+        assert rms((result - CLEAN / 4000)[cube < 0.6]) < 0.35 * SIGMA
+    np.testing.assert_array_equal(flags_of(cube, tmp_path, saturation=np.full(40, 0.6)) == 8, cube >= 0.6)
+
+
+def test_infinity_says_that_there_is_none():
+    assert "saturation" not in surveyed(counts(with_panel()), saturation=np.inf).summary()
+
+
+def test_the_command_takes_it(tmp_path):
+    cube = counts(CLEAN)
+    hsiscale.save(labelled(cube), tmp_path / "in.tif")
+    assert main(["restore", str(tmp_path / "in.tif"), str(tmp_path / "out.tif"), "--saturation", "2500"]) == 0
+    result = hsiscale.open_cube(tmp_path / "out.tif")
+    np.testing.assert_array_equal(result.to_numpy()[cube >= 2500], cube[cube >= 2500])
+    assert "--saturation 2500" in result.attrs["provenance"]
+
+
+@pytest.mark.parametrize("saturation", ["high", np.nan, True, [1, 2]])
+def test_a_bad_ceiling_is_refused(saturation):
+    with pytest.raises(hsiscale.HsiscaleError, match="saturation cannot be"):
+        restored(CLEAN, saturation=saturation)
+
+
+def test_the_real_white_frame_keeps_its_clipped_samples(shared):
+    frame = hsiscale.open_cube(shared / "products" / "WHITEREF_CORE_XYZ.tif")
+    np.testing.assert_array_equal(hsiscale.restore(frame).to_numpy()[frame.to_numpy() == 4095], 4095)
