@@ -75,7 +75,7 @@ def _notes(stats: Statistics, stripes: StripeChoice, mapped: bool) -> Iterator[s
         )
     if stats.active.sum() < FEW_BANDS:
         yield (
-            f"With fewer than {FEW_BANDS} bands, noise is told from the flattest ground alone, so less of it is removed. "
+            f"With fewer than {FEW_BANDS} bands, noise is told from the flattest ground alone, so less is removed. "
             "Where it cannot be told from the ground's texture, a band passes through almost unchanged."
         )
     if stats.saturation is not None:

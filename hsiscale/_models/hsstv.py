@@ -71,6 +71,9 @@ class HSSTV(SensingModel):
             "tolerance": levels.tolerance,
         }
 
+    def bounded(self, cube: Floats) -> Floats:
+        return cube if self.lower is None and self.upper is None else np.clip(cube, self.lower, self.upper, out=cube)
+
     def sensing_defaults(self, noise: float, ratio: float) -> dict[str, Any]:
         return {
             "spatial_weight": 0.03,

@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from hsiscale._arrays import Floats, Mask
+from hsiscale._arrays import Floats
 from hsiscale._errors import HsiscaleError
 from hsiscale._models.base import Flag, Model, Solution, Tile
+from hsiscale._models.safeguards import foreign_pixels, keep_band_means, keep_in_range, keep_texture
 from hsiscale._models.scaling import Scaling
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.fidelity import Observation, Samples
@@ -17,14 +18,13 @@ from hsiscale._numerics.filling import filled, remove_spikes
 from hsiscale._numerics.grid import Grid, footprint_of
 from hsiscale._numerics.linear_system import DifferenceSystem
 from hsiscale._numerics.precision import single
-from hsiscale._numerics.subspace import fill, project
+from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.statistics import Statistics
 from hsiscale._survey.texture import edge_strength
 
 Observed = TypeVar("Observed", bound=Observation, covariant=True)
 
 _OUTLIER_DEVIATIONS = 4
-_MEAN_NOISE = 2  # times the energy that noise is expected to leave in a mean spectrum, which chance does not reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,8 @@ class VariationalModel(Model):
 
     def solve(self, tile: Tile, stats: Statistics) -> Solution:
         cube = _destriped(tile, stats)
-        foreign, set_aside = _foreign(cube, stats)
+        # Without `normalize` the model is as published.
+        foreign, set_aside = foreign_pixels(cube, stats) if self.normalize else (np.zeros(cube.shape[1:], bool), 0.0)
         cube[:, foreign] = np.nan
         present = footprint_of(cube)
         if not present.any():
@@ -118,16 +119,22 @@ class VariationalModel(Model):
         solution = self.run(self.steps(problem, stats), problem)
         flags = np.zeros(cube.shape, np.uint8)
         limit = _OUTLIER_DEVIATIONS * stats.noise.astype(np.float32)[:, None, None]
-        weights = (present if tile.weights is None else tile.weights * present)[window[1:]]
-        _keep_band_means(solution.data, cube[window], weights, limit if self.has_sparse_term else np.inf * limit, stats)
-        # Bands are tied to their neighbours, which can pull a narrow one far beyond its own values.
-        ends = (function.reduce(cube[window], (1, 2), keepdims=True) for function in (np.fmin, np.fmax))
-        np.fmin(np.fmax(solution.data, next(ends) - limit), next(ends) + limit, out=solution.data)
+        if self.normalize:
+            if len(cube) < FEW_BANDS:
+                keep_texture(solution.data, cube[window], stats)
+            weights = (present * (np.float32(1) if tile.weights is None else tile.weights))[window[1:]]
+            reach = limit if self.has_sparse_term else np.inf * limit
+            keep_band_means(solution.data, cube[window], weights, reach, stats)
+            keep_in_range(solution.data, cube[window], limit)
         if self.has_sparse_term:
             flags[window][np.abs(cube[window] - solution.data) > limit] = Flag.OUTLIER
         cube[window] = solution.data
         cube[:, foreign] = set_aside
-        return replace(solution, data=cube, flags=flags)
+        return replace(solution, data=self.bounded(cube), flags=flags)
+
+    def bounded(self, cube: Floats) -> Floats:
+        """Within the model's own bounds, if it has any."""
+        return cube
 
     def pose(self, cube: Floats, stats: Statistics) -> Problem[Samples]:
         scaling = self._scaling(stats)
@@ -177,35 +184,6 @@ def _destriped(tile: Tile, stats: Statistics) -> Floats:
         return data.copy()
     gain, offset = tile.corrections(stats)
     return ((data - offset) / gain).astype(np.float32, copy=False)
-
-
-def _keep_band_means(solved: Floats, data: Floats, weights: Floats, limit: Floats, stats: Statistics) -> None:
-    """Shrinking spectra moves a band's mean, by another amount in each tile. This gives the tile the data's mean back.
-
-    The mean is weighted as the tiles are blended, so that the scene's does not depend on them. It leaves out impulses,
-    which lie beyond the `limit`. What is outside the scene's subspace, and no larger than noise, is not given back.
-    """
-    if not (total := float(weights.sum())):
-        return
-    shift = np.zeros(len(data))
-    for band, (result, given) in enumerate(zip(solved, data, strict=True)):
-        removed = given - result
-        for _ in range(2):
-            inliers = np.abs(removed - np.float32(shift[band])) < limit[band]
-            shift[band] = np.sum(removed * weights, where=inliers, dtype=np.float64) / max(weights[inliers].sum(), 1)
-    level = np.einsum("byx,yx->b", np.nan_to_num(solved), weights, dtype=np.float64) / total
-    outside = (level + shift - stats.mean) / stats.noise
-    outside -= stats.basis @ (stats.basis.T @ outside)
-    of_noise = (len(data) - stats.rank) * np.square(weights).sum() / total**2
-    shift -= outside * stats.noise * min(_MEAN_NOISE * of_noise / max(outside @ outside, 1e-30), 1) ** 2
-    solved += shift.astype(np.float32)[:, None, None]
-
-
-def _foreign(cube: Floats, stats: Statistics) -> tuple[Mask, Floats]:
-    """The pixels that would sway the model's thresholds and bases, and their spectra without gaps and impulses."""
-    model, ones = stats.subspace, np.ones((len(cube), 1, 1))
-    values, foreign = fill(project(cube, model, ones, 0 * ones), model)
-    return foreign, values[:, foreign] * stats.noise[:, None] + stats.mean[:, None]
 
 
 def _soften(start: Floats, grid: Grid, noise: Floats) -> None:

@@ -23,7 +23,7 @@ _FARTHEST = np.float32(1e7)  # in noise deviations; keeps squares within float32
 _RAREST_OUTLIERS = 1e-5  # a sample of some 40,000 pixels cannot show a lower rate
 _NARROWEST_SPAN = 6  # deviations: outliers fall at least as widely as the noise itself
 _NEAREST_OUTLIER = 2  # deviations, however frequent outliers are
-_LONG_TAILS = 15  # times the squared residual: small objects in towns reach 20 deviations
+_LONG_TAILS = 100  # times the squared residual: small objects reach 50 deviations
 _RARE = 0.01  # the share of the samples in those tails; impulses that are more frequent outweigh them
 _LEAST_SEEN = 0.8  # a component that lost more borrows from the others, which unshrinking would amplify
 _FOREIGN = 25  # times the noise's energy: beside such a signal, removing the noise would change little
@@ -144,7 +144,7 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Proj
     odds = (1 - rate) / rate * np.maximum(model.span / model.noise, _NARROWEST_SPAN) / np.sqrt(2 * np.pi)
     limit = np.maximum(2 * np.log(odds), _NEAREST_OUTLIER**2)
     # Where a band is predicted poorly, the error is the scene's own, whose tails are far longer than a Gaussian's.
-    limit *= 1 + _LONG_TAILS * model.leverage**4 / (1 + (rate.mean() / _RARE) ** 2)
+    limit *= 1 + _LONG_TAILS * model.leverage**6 / (1 + (rate.mean() / _RARE) ** 2)
     bandwise = np.array([limit, 1 - model.leverage, model.variance_slope], np.float32)
     pixels = np.flatnonzero(weighted_fit.suspects(w, fit, outliers, bandwise))
     fitted = (w, fit, outliers, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
@@ -161,7 +161,7 @@ def fill(projection: Projection, model: Subspace, reach: float = np.inf) -> tupl
     """
     misfit = _toward_fit(projection.values, projection.fit, projection.outlier, np.float32(reach))
     distance = np.tensordot(1 / (1 + model.eigenvalues).astype(np.float32), projection.coefficients**2, 1)
-    usual = max(np.median(misfit[projection.live]), len(model.basis)) if projection.live.any() else 1
+    usual = max(float(np.median(misfit[projection.live])), len(model.basis)) if projection.live.any() else 1
     foreign = (misfit > _FOREIGN * usual) | (distance > _FOREIGN * _FARTHEST_ORDINARY)
     if model.taps is not None:
         replaced = np.flatnonzero((projection.outlier > MISSING // 2) & projection.live)

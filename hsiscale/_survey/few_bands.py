@@ -20,7 +20,8 @@ _GROWTH = 2.5  # k. Towns at a few metres a pixel have 3, and fields 10.
 _HOT = 3.0  # times the other columns' spread; the tables hold what is less
 _STEADY = 2.0  # times the scatter along the column, so that nearly every pixel shows it
 _ALONE = 3.0  # times the same column in the median band
-_LEAST_SHARE = 0.02  # of the detail's variance is taken for noise, which changes next to nothing
+_UNSURE = 0.2  # a share of noise that chance gives pure texture. It fades out between this and twice as much.
+_LEAST_SHARE = 1e-3  # of the detail's variance is taken for noise, which changes next to nothing
 
 
 def spatial_noise(cube: Floats, level: Floats, live: Mask) -> Floats | None:
@@ -43,7 +44,8 @@ def spatial_noise(cube: Floats, level: Floats, live: Mask) -> Floats | None:
     inverse = np.linalg.inv(fine + np.diag(1e-9 * np.diag(fine) + 1e-60))
     filters = inverse / np.diag(inverse)[:, None]
     left, grown = (np.einsum("ab,bc,ac->a", filters, part, filters) + 1e-60 for part in (fine, coarse))
-    share = np.clip((_GROWTH - grown / left) / (_GROWTH - 1), _LEAST_SHARE, 1)
+    share = np.clip((_GROWTH - grown / left) / (_GROWTH - 1), 0, 1)
+    share = np.maximum(share * np.clip(share / _UNSURE - 1, 0, 1), _LEAST_SHARE)
     return np.sqrt(left * share * left / (filters**2 @ left))  # the regression adds the other bands' noise
 
 

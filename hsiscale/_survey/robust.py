@@ -38,7 +38,7 @@ def thinned(cube: Floats, like: Floats | None = None) -> Floats:
 
 def quantiles(pixels: Floats, levels: list[float]) -> Floats:
     """(level, band), ignoring NaN. Zero for a band without values."""
-    ordered, count = pixels.copy(), np.isfinite(pixels).sum(1)
+    ordered, count = pixels.copy() if pixels.size else np.zeros((len(pixels), 1)), np.isfinite(pixels).sum(1)
     in_parts(lambda bands: ordered[bands].sort(1), len(ordered))
     places = np.rint(np.outer(np.maximum(count - 1, 0), levels)).astype(int)
     return np.nan_to_num(np.take_along_axis(ordered, places, 1).T.astype(np.float64))

@@ -18,6 +18,7 @@ from hsiscale._numerics.gaps import RUN
 
 _SMALLEST_PILE = 8  # samples. Whole numbers tie at the top of real scenes' bright patches up to 7 times.
 _FEWEST_LEVELS = 24  # with fewer, as in a drawing without noise, every value is a pile
+_APART = 0.2  # of the spread of the columns' highs: a pile so far above the next value is no tie by chance
 _FAULTY = 0.015  # of a band may lie above its ceiling: 1 %, and the error of the sample
 _TOGETHER = 0.2  # the share of a pile that lies together, beyond chance; a ragged patch has twice that
 
@@ -54,7 +55,11 @@ class Peaks:
         # A scene that repeats its pixels, or has few levels, has as many of its second highest value.
         at_top = column_highs == self.value[:, None]
         second = np.where(at_top, -np.inf, column_highs)
-        piled = (count >= _SMALLEST_PILE) & (at_top.sum(1) > (~at_top & (second == second.max(1)[:, None])).sum(1))
+        next_value = second.max(1)
+        with np.errstate(invalid="ignore"):  # a band without values
+            apart = self.value - next_value > _APART * (next_value - np.median(column_highs, 1))
+        rivals = (~at_top & (second == next_value[:, None])).sum(1)
+        piled = (count >= _SMALLEST_PILE) & (at_top.sum(1) > np.where(apart, 1, 2) * rivals)
         # A glint of one pixel makes its pile over many bands.
         over_bands = (self.value == self.value[:, None]) @ (together * clustered)
         level = clustered[1:] & clustered[:-1] & (self.value[1:] == self.value[:-1])

@@ -1,6 +1,7 @@
 """Takes out of a sample the few pixels and patches that would sway its covariance.
 
-Lone impulses and ordinary stripes stay, since the model has terms for them. With C the covariance of the spectra x, out go
+Lone impulses and ordinary stripes stay, since the model has terms for them. With C the covariance of the spectra x,
+these go:
 
 - pixels that lie far outside the bulk of the scene over a run of bands;
 - lines that stand far from the lines beside them, in a minority of the bands;
@@ -25,6 +26,7 @@ _FAR_LINE = 10.0  # times what nine lines in ten stay below. A line that is fill
 _LEAST_STEP = 0.03  # of the bulk's extent is added to that, for ground so flat that nine lines in ten have no step
 _DISTANT = 12.0  # times the bands, or the median distance. Where 1 % of the pixels are garbage, they have 100 times.
 _PATCH = 5.0  # times the bulk's largest misfit, which is 11 deviations of Gaussian noise
+_COLUMN = 5.0  # times that for a column, since the tables correct one of up to 55 deviations well
 _ROUNDS, _WORTH_A_ROUND = 3, 1e-3  # strong garbage hides faint garbage, if there is this share of it
 _PIXELS_PER_BAND = 4  # of fewer, every pixel is far from the others
 _MEDIAN_OF = 15  # pixels of a line, of which a patch takes few
@@ -32,7 +34,7 @@ _MEDIAN_OF = 15  # pixels of a line, of which a patch takes few
 
 def drop_far(image: Floats, dead: Mask, bulk: Floats) -> None:
     """In place, by the first two rules, which are cheap. A column that goes is marked in `dead` (band, column)."""
-    live = np.isfinite(image).any(0)
+    live = np.asarray(np.isfinite(image).any(0))
     image[:, live & ~screened(image, np.arange(len(image)), live, Bounds.around(bulk, None, _FAR)).live] = np.nan
     if len(image) >= FEW_BANDS:  # of fewer, the others could not stand in for it
         failed = _far_columns(image, bulk)
@@ -50,12 +52,15 @@ def _far_columns(image: Floats, bulk: Floats) -> Mask:
     profile = median_where(some, known, 1, 0)[:, 0]
     profile = np.where(judged, profile, median_where(profile, judged, 1, 0))
     size = np.abs(profile - running_median(profile)) * judged
+    # Their median is 2.3 deviations of the noise, and more with the ground.
+    bends = np.diff(np.pad(np.diff(some[:, :, ::4], axis=1), ((1, 1), (0, 0), (0, 0)), "reflect"), 2, axis=0)
+    beyond_tables = size > _COLUMN * _PATCH * quantiles(np.abs(bends).reshape(len(some), -1), [0.5]).T
     size /= (
         quantiles(np.where(judged, size, np.nan), [1 - 3 * TAIL]).T
         + _LEAST_STEP * np.ptp(bulk, axis=0)[:, None]
         + 1e-30
     )
-    return size > _FAR_LINE * np.maximum(np.median(size, 0), 1)
+    return beyond_tables & (size > _FAR_LINE * np.maximum(np.median(size, 0), 1))
 
 
 def drop_foreign(image: Floats, dead: Mask) -> None:
@@ -76,7 +81,8 @@ def drop_foreign(image: Floats, dead: Mask) -> None:
         misfit[:, ~live] = np.nan
         limits = _PATCH * quantiles(thinned(misfit), [1 - TAIL])[0]
         gone = foreign.copy()
-        failed = by_column > _PATCH * np.maximum(np.quantile(by_column, 1 - TAIL, 1), limits / _PATCH)[:, None]
+        usual = np.maximum(np.quantile(by_column, 1 - TAIL, 1) * _PATCH, limits * _COLUMN)
+        failed = (by_column > usual[:, None]) & (len(cube) >= FEW_BANDS)
         dead |= failed
         image.swapaxes(1, 2)[failed] = np.nan
         for band in np.flatnonzero(np.count_nonzero(misfit > limits[:, None, None], (1, 2)) >= 4):

@@ -62,8 +62,8 @@ def usable_bands(
 def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> Sampled:
     """`blank` filled in with everything but the tables of stripes."""
     sample = _sample_of(swaths, blank)
-    drop_foreign(sample.image, sample.dead)
     hot = _take_hot_offsets(sample, search)
+    drop_foreign(sample.image, sample.dead)
     fit = fit_sample(sample, search)
     model = fit.model
     low, high = signal_range(thinned(fit.clean))

@@ -41,6 +41,7 @@ def measure_texture(noisy: Sequence[Floats], clean: Sequence[Floats], noise: Flo
             band_pairs.append(grid.count * np.append(_band_roughness(strip, grid) ** 2, 1))
             flats.append(_is_flat(signal, gain.ravel() * noise, grid)[counted])
             excess = np.maximum(np.abs(strip - signal) - 2 * gain * noise[:, None, None].astype(np.float32), 0)
+            excess[np.isnan(noisy[number][:, rows])] = 0  # a gap is filled only roughly
             excesses.append(excess.mean(0)[grid.footprint])
 
     # The zero beside each list keeps a scene without usable windows from having no answer.

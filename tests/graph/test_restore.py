@@ -91,6 +91,8 @@ def test_nothing_but_the_survey_computes_until_asked(cube, stats):
     assert reads and not solves
     reads.clear()
     restored = hsiscale.restore(lazy, solver, stats=stats, **TILES)
+    assert len(reads) <= 3  # the window by which the statistics know their scene
+    reads.clear()
     repr(restored.mean("band"))
     assert not reads and not solves
     restored[:, :3, :3].compute()

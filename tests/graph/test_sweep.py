@@ -23,7 +23,7 @@ class Watch:
         reader = WindowReader(xr.DataArray(data, dims=("band", "y", "x")))
         self.graph = TileGraph(reader, Job(self.tiling, self.solve, self.deliver))
 
-    def solve(self, data, row, column):
+    def solve(self, data, row, column, weights):
         with self.lock:
             self.solved += 1
             self.alive[self.solved] = data
@@ -64,7 +64,7 @@ def test_panels_join_without_a_trace(monkeypatch):
     monkeypatch.setattr(_tiling, "PANEL_SIDE", 3)
     monkeypatch.setattr(_tiling, "PANEL_CHUNKS", 12)
     watch = Watch(ramp(40, 30))
-    job = Job(watch.tiling, lambda data, row, column: ({"cube": data + row * column}, Outcome()), watch.deliver)
+    job = Job(watch.tiling, lambda data, row, column, _: ({"cube": data + row * column}, Outcome()), watch.deliver)
     graph = TileGraph(watch.graph.reader, job)
     sweep(graph, set(), Threads(2, 4), "test")
     in_panels = watch.result.copy()

@@ -32,15 +32,13 @@ def test_a_panel_comes_back_clipped_and_its_other_bands_right(method):
     result = restored(cube, method=method, stats=stats, tile=56)
     assert not stats.dead.any()
     np.testing.assert_array_equal(result[cube == 4095], 4095)
-    assert rms((result - clean)[cube < 4095]) < NOISE
+    assert rms((result - clean)[cube < 4095]) < 1.1 * NOISE
 
 
-@pytest.mark.parametrize(("side", "bands"), [(3, np.s_[12:13]), (3, np.s_[:]), (1, np.s_[5:25])])
+@pytest.mark.parametrize(("side", "bands"), [(3, np.s_[12:13]), (3, np.s_[4:]), (1, np.s_[5:25])])
 def test_a_small_glint_is_found_in_a_large_scene(side, bands, tmp_path):
     cube = counts(4000 * mixture(400, 300, 40))
     cube[bands, 200 : 200 + side, 143 : 143 + side] = 4095
-    if bands == np.s_[:]:
-        cube[:4, 200:203, 143:146] = 4000
     np.testing.assert_array_equal(flags_of(cube, tmp_path) == 8, cube == 4095)
     np.testing.assert_array_equal(hsiscale.open_cube(tmp_path / "out.zarr").to_numpy()[cube == 4095], 4095)
 

@@ -1,5 +1,7 @@
 """The solvers against their plain versions and, where the problem is convex, against CVXPY."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -92,7 +94,7 @@ def test_hsstv_reaches_the_optimum(regularizer, p, sparse_radius, box):
     bounds = {"lower": 0.05, "upper": 0.9} if box else {}
     radii = {"noise_radius": 0.04, "sparse_radius": sparse_radius}
     model = HSSTV(regularizer=regularizer, p=p, spatial_weight=0.3, **radii, **bounds, iterations=9000, tolerance=1e-6)
-    terms.take(model.resolved(stats).solve(Tile(cube), stats))
+    terms.take(replace(model, normalize=False).resolved(stats).solve(Tile(cube), stats))
     assert objective.value == pytest.approx(optimum, rel=1e-3)
     assert not box or 0.05 - 1e-6 <= terms.u.value.min() <= terms.u.value.max() <= 0.9 + 1e-6
     closest = cp.Problem(cp.Minimize(cp.norm(terms.misfit().value + s)), constraints[1:2]).solve(cp.CLARABEL)
@@ -108,7 +110,7 @@ def test_csswhtv_reaches_the_optimum():
     objective = cp.sum_squares(terms.misfit()) / 2 + 0.08 * by_pixel @ terms.by_pixel + 0.02 * spectral
     optimum = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
     best = terms.u.value[terms.seen]
-    terms.take(model.solve(Tile(cube), stats))
+    terms.take(replace(model, normalize=False).solve(Tile(cube), stats))
     assert objective.value == pytest.approx(optimum, rel=1e-4)
     np.testing.assert_allclose(terms.u.value[terms.seen], best, atol=1e-3)
 

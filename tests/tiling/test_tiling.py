@@ -64,3 +64,11 @@ def test_whichever_size_is_not_given_suits_the_other():
 def test_impossible_sizes_are_refused(tile, overlap):
     with pytest.raises(HsiscaleError, match=r"tile|overlap"):
         choose_sizes(tile, overlap, 8, 4000)
+
+
+@given(st.integers(1, 200), st.integers(1, 60), st.data())
+def test_the_weights_of_the_tiles_sum_to_one(length, tile, data):
+    axis, total = Axis.even(length, tile, data.draw(st.integers(0, tile - 1))), np.zeros(length)
+    for number in range(axis.count):
+        total[axis.tile(number)] += axis.weights(number)
+    np.testing.assert_allclose(total, 1, atol=1e-6)
