@@ -4,16 +4,21 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.parallel import each
 
+_CHUNK = 10_000  # pixels that one thread multiplies at a time; fixed, so that the values do not depend on the threads
 _BLOCK = 8  # pixels a side, of which ground is often flat
 _DETAIL = 2.5  # pixels of deviation: what is finer holds nine tenths of a white pattern, and little of a scene
 
 
 def combine(matrix: Floats, images: Floats, out: Floats | None = None) -> Floats:
     """The matrix times each pixel, in float32."""
-    flat = None if out is None else out.reshape(len(out), -1)
-    product = np.matmul(matrix.astype(np.float32, copy=False), images.reshape(len(images), -1), out=flat)
-    return product.reshape(len(matrix), *images.shape[1:])
+    result = np.empty((len(matrix), *images.shape[1:]), np.result_type(images, np.float32)) if out is None else out
+    weights, pixels = matrix.astype(np.float32, copy=False), images.reshape(len(images), -1)
+    flat = result.reshape(len(result), pixels.shape[1])
+    parts = (np.s_[:, start : start + _CHUNK] for start in range(0, pixels.shape[1], _CHUNK))
+    list(each(lambda part: np.matmul(weights, pixels[part], out=flat[part]), parts))
+    return result
 
 
 def local_mean(images: np.ndarray, live: Mask, deviation: float) -> np.ndarray:

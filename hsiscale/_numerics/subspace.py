@@ -133,11 +133,11 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Proj
     basis = np.ascontiguousarray(model.basis, np.float32)
     precision = 1 + 1 / model.eigenvalues.astype(np.float64)
     w, outliers = values.reshape(bands, -1), outlier.reshape(bands, -1)
-    coefficients = basis.T @ w
+    coefficients = combine(basis.T, w)
     lost = np.zeros_like(coefficients)
     gappy = (coefficients, lost, outliers, basis, precision)
     in_parts(lambda part: weighted_fit.around_gaps(part.start, part.stop, *gappy), rows * columns)
-    fit = basis @ coefficients
+    fit = combine(basis, coefficients)
 
     rate = np.clip(model.outlier_rate, _RAREST_OUTLIERS, 0.5)
     # Beyond this squared residual, the density rate / span of an outlier exceeds the Gaussian's.

@@ -101,7 +101,8 @@ def _alternate(sample: Sample, search: Search, model: Subspace) -> tuple[Subspac
             break
         if number == 1 or change > _ROUGH:  # such a model must not condemn a line for good
             tables = tables.unmasked()
-    return model, tables.refined(model, search), course
+    # The tables of a sample that is not the whole scene are not kept.
+    return model, tables.refined(model, search) if sample.swaths == 1 else tables, course
 
 
 def _between_pixels(

@@ -32,19 +32,23 @@ _PIXELS_PER_BAND = 4  # of fewer, every pixel is far from the others
 _MEDIAN_OF = 15  # pixels of a line, of which a patch takes few
 
 
-def drop_far(image: Floats, dead: Mask, bulk: Floats) -> None:
-    """In place, by the first two rules, which are cheap. A column that goes is marked in `dead` (band, column)."""
+def drop_far(image: Floats, dead: Mask, bulk: Floats, rows: bool) -> None:
+    """In place, by the first two rules, which are cheap. A column that goes is marked in `dead` (band, column).
+
+    `rows` asks to judge those too. A fit that is made column by column is robust to one.
+    """
     live = np.asarray(np.isfinite(image).any(0))
     image[:, live & ~screened(image, np.arange(len(image)), live, Bounds.around(bulk, None, _FAR)).live] = np.nan
     if len(image) >= FEW_BANDS:  # of fewer, the others could not stand in for it
         failed = _far_columns(image, bulk)
         dead |= failed
         image.swapaxes(1, 2)[failed] = np.nan
-        image[_far_columns(image.swapaxes(1, 2), bulk)] = np.nan
+        if rows:
+            image[_far_columns(image.swapaxes(1, 2), bulk)] = np.nan
 
 
 def _far_columns(image: Floats, bulk: Floats) -> Mask:
-    some = image[:, :: max(image.shape[1] // _MEDIAN_OF, 1)]
+    some = np.ascontiguousarray(image[:, :: max(image.shape[1] // _MEDIAN_OF, 1)])
     known = np.isfinite(some)
     judged = known.sum(1) >= _MEDIAN_OF / 2
     if image.shape[2] < NEIGHBOURS or not judged.any():
@@ -53,7 +57,13 @@ def _far_columns(image: Floats, bulk: Floats) -> Mask:
     profile = np.where(judged, profile, median_where(profile, judged, 1, 0))
     size = np.abs(profile - running_median(profile)) * judged
     # Their median is 2.3 deviations of the noise, and more with the ground.
-    bends = np.diff(np.pad(np.diff(some[:, :, ::4], axis=1), ((1, 1), (0, 0), (0, 0)), "reflect"), 2, axis=0)
+    bends = np.diff(
+        np.pad(
+            np.diff(some[:, :, :: max(some.shape[2] // _MEDIAN_OF, 1)], axis=1), ((1, 1), (0, 0), (0, 0)), "reflect"
+        ),
+        2,
+        axis=0,
+    )
     beyond_tables = size > _COLUMN * _PATCH * quantiles(np.abs(bends).reshape(len(some), -1), [0.5]).T
     size /= (
         quantiles(np.where(judged, size, np.nan), [1 - 3 * TAIL]).T

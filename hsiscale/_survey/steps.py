@@ -8,6 +8,7 @@ import numpy as np
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.extremes import Bounds
 from hsiscale._numerics.gaps import LARGEST
+from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.bands import spectral_breaks
 from hsiscale._survey.few_bands import hot_offsets
 from hsiscale._survey.fit import fit_sample
@@ -22,7 +23,7 @@ from hsiscale._survey.texture import measure_texture
 
 FEWEST_PIXELS = 16  # of fewer, a deviation is uncertain by more than a fifth
 SCATTERED_PIXELS, _FEWEST_SCATTERED = 4096, 400  # of the whole scene; of fewer, 1 % may fill a tail by chance
-_SWATH_ROUNDS = 2  # the model is final by now, and a third round changes under 0.02 dB
+_ROUGH_ROWS = 100  # in the first of a swath's two rounds; more rows or rounds change under 0.02 dB
 _WILDEST = 1000  # in band ranges; it keeps the squares of the texture measures within float32
 
 
@@ -61,7 +62,7 @@ def usable_bands(
 
 def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> Sampled:
     """`blank` filled in with everything but the tables of stripes."""
-    sample = _sample_of(swaths, blank)
+    sample = _sample_of(swaths, blank, True)
     hot = _take_hot_offsets(sample, search)
     drop_foreign(sample.image, sample.dead)
     fit = fit_sample(sample, search)
@@ -103,21 +104,21 @@ def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search:
     return Sampled(stats, fit.tables.columns.after(hot), fit.tables.rows, fit.tables.banded)
 
 
-def _sample_of(swaths: Sequence[SwathWindows], stats: Statistics) -> Sample:
+def _sample_of(swaths: Sequence[SwathWindows], stats: Statistics, rows: bool) -> Sample:
     sample = Sample.of(swaths, stats.active, stats.bounds)
     if stats.bulk is not None:
-        drop_far(sample.image, sample.dead, stats.bulk)
+        drop_far(sample.image, sample.dead, stats.bulk, rows)
     return sample
 
 
 def element_stripes(windows: SwathWindows, swath: Swath, stats: Statistics, search: Search) -> Stripes:
     """Of one of the swaths that cover the detector's elements."""
-    return _swath_stripes(_sample_of([windows], stats), swath, stats, search, elements=True)
+    return _swath_stripes(_sample_of([windows], stats, search.rows is not False), swath, stats, search, elements=True)
 
 
 def line_stripes(windows: SwathWindows, swath: Swath, stats: Statistics, wanted: bool) -> Stripes:
     """Of one of the swaths that cover the lines across the elements, whose own errors are known by now."""
-    sample = _sample_of([windows], stats)
+    sample = _sample_of([windows], stats, False)
     for (rows, _), elements in zip(sample.windows, swath.rows, strict=True):
         offset = np.where(stats.dead[:, elements], np.nan, stats.offset[:, elements])
         sample.image[:, rows] = (sample.image[:, rows] - offset[:, :, None]) / stats.gain[:, elements, None]
@@ -127,11 +128,22 @@ def line_stripes(windows: SwathWindows, swath: Swath, stats: Statistics, wanted:
 def _swath_stripes(sample: Sample, swath: Swath, stats: Statistics, search: Search, elements: bool) -> Stripes:
     """In float32, as the statistics keep them, since a large scene has many swaths."""
     tables, model, hot = Tables.none(sample), stats.subspace, _take_hot_offsets(sample, search)
-    for _ in range(_SWATH_ROUNDS if search.columns else 1):
-        tables = tables.refined(model, search, elements)
+    if search.columns:
+        tables = _roughly(tables, model, search, elements)
+    tables = tables.refined(model, search, elements)
     found, own = tables.columns.after(hot), swath.own
     gain = found.gain[:, own].astype(np.float32) if elements else np.ones((1, 1))
     return Stripes(gain, found.offset[:, own].astype(np.float32), found.dead[:, own], found.slit[own])
+
+
+def _roughly(tables: Tables, model: Subspace, search: Search, elements: bool) -> Tables:
+    """A first round. The second estimates all afresh, so a long swath's needs only some of its rows."""
+    sample, step = tables.sample, len(tables.sample.live) // _ROUGH_ROWS
+    if search.rows or step < 2:
+        return tables.refined(model, search, elements)
+    thin = replace(sample, image=sample.image[:, ::step].copy(), windows=[])
+    found = Tables.none(thin).refined(model, search, elements).columns
+    return replace(tables, columns=replace(tables.columns, gain=found.gain, offset=found.offset))
 
 
 def _take_hot_offsets(sample: Sample, search: Search) -> Floats | None:
