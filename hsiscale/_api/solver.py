@@ -10,7 +10,7 @@ from hsiscale._api.parameters import CheckedParameters, checked_heading
 from hsiscale._arrays import Floats, Mask
 from hsiscale._cube.canonical import good_bands, wavelengths
 from hsiscale._errors import HsiscaleError, HsiscaleWarning
-from hsiscale._graph.survey import check_borrowed
+from hsiscale._graph.borrowing import check_borrowed
 from hsiscale._graph.windows import WindowReader
 from hsiscale._models.tile_solver import TileSolver
 from hsiscale._survey.statistics import Statistics

@@ -1,24 +1,18 @@
 """Runs the survey's steps as dask tasks. Only counts and statistics come back to the caller."""
 
-import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
-from dask.delayed import Delayed
-from dask.task_spec import DataNode, List, Task
+from dask.task_spec import List, Task
 
 from hsiscale._arrays import Floats, Mask, Source
-from hsiscale._graph.threads import call_single_threaded
+from hsiscale._graph.calls import MOST_THREADS, compute_all, compute_alone
 from hsiscale._graph.windows import WindowReader, read_window
-from hsiscale._numerics.gaps import live_pixels
-from hsiscale._numerics.parallel import lent_threads
 from hsiscale._progress import advance
 from hsiscale._survey import steps
-from hsiscale._survey.borrowing import Verdict, examine
 from hsiscale._survey.census import CELL, Census
 from hsiscale._survey.sample import (
     ELEMENT_WINDOWS,
@@ -36,8 +30,6 @@ from hsiscale._survey.tables import Search
 
 _CENSUS_BLOCK = (3 * CELL, 5 * CELL)  # about a tile, which is what the memory plan allows a task
 _BLOCKS_PER_WAVE = 48  # keeps a few dozen workers busy, and their counts take a few megabytes
-_CHECKED_WINDOWS, _MOST_TRIED = 4, 256  # for borrowed statistics; so many tries find a footprint of 2 %
-_MOST_FIT_THREADS = 4  # the rest of the fit is serial
 # Measured peaks, in float32 copies.
 _SAMPLE_COPIES, _SAMPLE_COPIES_PER_THREAD, _SWATH_COPIES, _LINE_COPIES = 8.0, 0.3, 5.6, 6
 
@@ -45,7 +37,7 @@ _SAMPLE_COPIES, _SAMPLE_COPIES_PER_THREAD, _SWATH_COPIES, _LINE_COPIES = 8.0, 0.
 def survey_bytes(shape: tuple[int, int, int], workers: int) -> int:
     """The survey's peak memory."""
     bands, pixels = shape[0], shape[1] * shape[2]
-    fit = min(pixels, SAMPLE_PIXELS) * (_SAMPLE_COPIES + min(workers, _MOST_FIT_THREADS) * _SAMPLE_COPIES_PER_THREAD)
+    fit = min(pixels, SAMPLE_PIXELS) * (_SAMPLE_COPIES + min(workers, MOST_THREADS) * _SAMPLE_COPIES_PER_THREAD)
     swaths = workers * SWATH_PIXELS * _SWATH_COPIES if pixels > SAMPLE_PIXELS else 0
     lines = _LINE_COPIES * (shape[1] + shape[2])
     return int(4 * bands * (max(fit, swaths) + lines))
@@ -68,7 +60,7 @@ def run_survey(
     view = _View(reader, census, varying, ceilings, turned=choice == "rows" or (choice == "auto" and dead_rows))
     active, bulk = varying, np.zeros((2, 0))
     if varying.any():
-        active, bulk = _alone(reader, 1, steps.usable_bands, view.sample(), varying, census.spectra, ceilings)
+        active, bulk = compute_alone(reader, 1, steps.usable_bands, view.sample(), varying, census.spectra, ceilings)
 
     def blank(view: _View) -> Statistics:
         stripes: Direction = "rows" if view.turned else "none"
@@ -79,7 +71,7 @@ def run_survey(
     def sampled(view: _View) -> steps.Sampled:
         given = steps.mirrored(heading) if view.turned and heading is not None else heading
         search = Search(heading=given) if choice == "auto" else Search(choice != "none", False, given)
-        return _alone(reader, threads, steps.sample_statistics, view.sample(), blank(view), search)
+        return compute_alone(reader, threads, steps.sample_statistics, view.sample(), blank(view), search)
 
     if active.any():
         found = sampled(view)
@@ -93,40 +85,6 @@ def run_survey(
     voxels = int(np.prod(reader.shape))
     advance("survey", voxels, voxels)
     return stats
-
-
-def check_borrowed(reader: WindowReader, stats: Statistics, elements: bool) -> Verdict:
-    """On a few windows with data, where the statistics correct the most. `elements` asks to check those too."""
-    turned = stats.element_axis == 1
-    length, width = reader.shape[:0:-1] if turned else reader.shape[1:]
-    starts = np.minimum(np.arange(0, width, CELL), max(width - CELL, 0))
-    if elements:
-        harm = (stats.dead + (stats.offset / stats.noise[:, None]) ** 2).sum(0)
-        starts = starts[np.argsort([-harm[start : start + CELL].sum() for start in starts], kind="stable")]
-    tops = np.random.default_rng(0).permutation(np.minimum(np.arange(0, length, CELL), max(length - CELL, 0)))
-    places = [
-        (int(tops[(number // len(starts) + number % len(starts)) % len(tops)]), int(starts[number % len(starts)]))
-        for number in range(min(len(starts) * len(tops), _MOST_TRIED))
-    ]
-
-    def box(top: int, start: int) -> tuple[slice, slice]:
-        along, across = slice(top, min(top + CELL, length)), slice(start, min(start + CELL, width))
-        return (across, along) if turned else (along, across)
-
-    counts: list[int] = []
-    while len(counts) < len(places) and sum(counts) < (_CHECKED_WINDOWS - 1) * CELL**2:
-        boxes = [box(*place) for place in places[len(counts) :][: max(len(counts), _CHECKED_WINDOWS)]]
-        counts += _compute(reader, [(_live_count, reader.source(*at), *at, stats.active) for at in boxes])
-    chosen = [places[n] for n in np.argsort(np.negative(counts), kind="stable")[:_CHECKED_WINDOWS]]
-    none = np.zeros((reader.shape[0], min(width, CELL)), bool)
-    windows = (Task(None, read_window, reader.source(*box(*place)), *box(*place)) for place in chosen)
-    swaths = List(*(Task(None, SwathWindows, List(window), none, turned) for window in windows))
-    firsts = np.array([start for _, start in chosen]) if elements else None
-    return _alone(reader, 1, examine, swaths, firsts, stats)
-
-
-def _live_count(source: Source, rows: slice, columns: slice, active: Mask) -> int:
-    return int(live_pixels(read_window(source, rows, columns), np.flatnonzero(active)).sum())
 
 
 def _with_tables(view: "_View", found: steps.Sampled, striped: bool) -> Statistics:
@@ -146,7 +104,7 @@ def _fingerprint(reader: WindowReader, census: Census, active: Mask) -> Fingerpr
     row, column = (CELL * int(cell) for cell in np.unravel_index(census.cells.argmax(), census.cells.shape))
     band = int(np.flatnonzero(active)[active.sum() // 2])
     window = slice(row, min(row + CELL, reader.shape[1])), slice(column, min(column + CELL, reader.shape[2]))
-    [values] = _compute(reader, [(_band_of, reader.unmasked(*window), *window, band)])
+    [values] = compute_all(reader, [(_band_of, reader.unmasked(*window), *window, band)])
     return Fingerprint(band, row, column, values)
 
 
@@ -178,7 +136,7 @@ class _View:
 
     def stripes(self, step: Callable[..., Stripes], windows: int, *arguments: Any) -> list[Stripes]:
         swaths = self._swaths(partial(covering_swaths, windows=windows))
-        return _compute(self.reader, [(step, task, swath, *arguments) for swath, task in swaths])
+        return compute_all(self.reader, [(step, task, swath, *arguments) for swath, task in swaths])
 
     def _swaths(self, choose: Callable[..., list[Swath]]) -> Iterator[tuple[Swath, Task]]:
         census, constant = self.census.transposed() if self.turned else self.census, self.constant()
@@ -201,7 +159,7 @@ def _census(reader: WindowReader, good: Mask) -> Census:
     for first in range(0, len(strips), per_wave):
         advance("survey", int(0.8 * bands * columns * strips[first].start), bands * rows * columns)
         boxes = [(strip, part) for strip in strips[first : first + per_wave] for part in parts]
-        blocks = _compute(reader, [(_count, reader.source(*box), *box, good, share) for box in boxes])
+        blocks = compute_all(reader, [(_count, reader.source(*box), *box, good, share) for box in boxes])
         joined = (Census.side_by_side(*blocks[n : n + len(parts)]) for n in range(0, len(blocks), len(parts)))
         so_far = [Census.stacked(*so_far, *joined)]
     return so_far[0]
@@ -209,22 +167,3 @@ def _census(reader: WindowReader, good: Mask) -> Census:
 
 def _count(source: Source, rows: slice, columns: slice, good: Mask, share: float) -> Census:
     return Census.of(read_window(source, rows, columns), good, share, (rows.start, columns.start))
-
-
-def _alone(reader: WindowReader, threads: int, step: Callable[..., Any], *arguments: Any) -> Any:
-    return _compute(reader, [(partial(_with_threads, min(threads, _MOST_FIT_THREADS), step), *arguments)])[0]
-
-
-def _with_threads(threads: int, step: Callable[..., Any], *arguments: Any) -> Any:
-    with lent_threads(threads):
-        return step(*arguments)
-
-
-def _compute(reader: WindowReader, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-    name = f"survey-{uuid.uuid4().hex}"
-    layer = {
-        (name, n): Task((name, n), call_single_threaded, DataNode(None, call[0]), *call[1:])
-        for n, call in enumerate(calls)
-    }
-    graph = reader.graph_with(name, layer)
-    return list(dask.compute(*(Delayed(key, graph, layer=name) for key in layer), optimize_graph=False))

@@ -14,6 +14,7 @@ from affine import Affine
 
 import hsiscale
 from hsiscale._cli import main
+from hsiscale._run.storing import digest_of
 
 STORED = Path(__file__).parent / "1"
 BAND, ROW, COLUMN = np.ogrid[:5, :16, :8]
@@ -83,6 +84,9 @@ def test_statistics():
     assert (stats.mean[0], stats.noise[0], stats.eigenvalues[0]) == pytest.approx((0.3321323, 0.01298807, 97.95845))
     assert stats.offset[1, 3] == pytest.approx(0.02606194)
     assert np.argwhere(stats.dead).tolist() == [[2, 5]]
+    assert digest_of(stats).startswith(
+        "33d4190a834fb22f"
+    )  # by which a campaign knows its finished lines
 
 
 @pytest.mark.parametrize("method", ["subspace-tv", "csswhtv"])  # the second reads the texture too

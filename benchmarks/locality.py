@@ -1,0 +1,58 @@
+"""How many pixels more than 8 away from a fault move by over 3 noise deviations in some band, on real scenes.
+
+    python benchmarks/locality.py
+
+Each cell is the share of such pixels, in percent. Takes about two minutes.
+"""
+
+import warnings
+
+import numpy as np
+from scenes import cases, labelled
+from scipy.ndimage import binary_dilation
+
+import hsiscale
+
+SIDE = 110
+SCENES = {
+    "Reno": "cubes/Reno150-150-100.mat",
+    "Jasper Ridge": "cubes/jasperRidge2_R198.mat",
+    "Pavia": "cubes/pavia-bridge.mat",
+    "MUUFL": "cubes/MUUFL.mat",
+    "ABU airport 1": "cubes/abu-airport-1.mat",
+    "ABU urban 1": "cubes/abu-urban-1.mat",
+    "HYDICE Urban": "cubes/HYDICE-urban.mat",
+    "EnMAP": "products/enmap_potsdam_mosaic.tif",
+    "VIMS": "products/vims_v1787314297.img",
+}
+# Where, and how many times the band's deviation is added there.
+FAULTS = {
+    "sample": (np.s_[30:31, 50:51, 50:51], 1e30),
+    "4 x 4 in a band": (np.s_[30:31, 40:44, 40:44], 1e3),
+    "column in a band": (np.s_[30:31, :, 44:45], -8),
+    "8 x 8 in all bands": (np.s_[:, 40:48, 30:38], 80),
+}
+
+
+def moved(cube, stats, before, where, size):
+    spoilt, near = cube.copy(), np.zeros(cube.shape[1:], bool)
+    spoilt[where] += size * np.nanstd(cube[where[0]], (1, 2), keepdims=True)
+    near[where[1:]] = True
+    change = np.abs(hsiscale.restore(labelled(spoilt)).to_numpy() - before)[stats.active]
+    far = ~binary_dilation(near, np.ones((17, 17))) & np.isfinite(before).any(0)
+    return (change > 3 * stats.noise[:, None, None]).any(0)[far].mean()
+
+
+def main():
+    warnings.simplefilter("ignore", RuntimeWarning)  # bands without values have no deviation
+    print("| Scene |", " | ".join(FAULTS), "|")
+    for name, file in SCENES.items():
+        cube = hsiscale.open_cube(cases.CUBES.parent / file)[:, :SIDE, :SIDE].to_numpy()
+        stats = hsiscale.survey(labelled(cube))
+        before = hsiscale.restore(labelled(cube), stats=stats).to_numpy()
+        shares = (f"{100 * moved(cube, stats, before, *fault):.2g}" for fault in FAULTS.values())
+        print(f"| {name} |", " | ".join(shares), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
