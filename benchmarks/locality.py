@@ -1,8 +1,9 @@
-"""How many pixels more than 8 away from a fault move by over 3 noise deviations in some band, on real scenes.
+"""How many pixels more than 8 away from a fault move by over 3 noise deviations, on real scenes.
 
     python benchmarks/locality.py
 
-Each cell is the share of such pixels, in percent. Takes about two minutes.
+Each cell is their share in percent: by the band that moves most, and by the RMS over the bands.
+Takes about two minutes.
 """
 
 import warnings
@@ -40,17 +41,18 @@ def moved(cube, stats, before, where, size):
     near[where[1:]] = True
     change = np.abs(hsiscale.restore(labelled(spoilt)).to_numpy() - before)[stats.active]
     far = ~binary_dilation(near, np.ones((17, 17))) & np.isfinite(before).any(0)
-    return (change > 3 * stats.noise[:, None, None]).any(0)[far].mean()
+    change = change[:, far] / stats.noise[:, None]
+    return f"{100 * (change > 3).any(0).mean():.2g} / {100 * (np.nanmean(change**2, 0) > 9).mean():.2g}"
 
 
 def main():
-    warnings.simplefilter("ignore", RuntimeWarning)  # bands without values have no deviation
+    warnings.simplefilter("ignore")  # bands without values have no deviation, and the faults may trip the guard
     print("| Scene |", " | ".join(FAULTS), "|")
     for name, file in SCENES.items():
         cube = hsiscale.open_cube(cases.CUBES.parent / file)[:, :SIDE, :SIDE].to_numpy()
         stats = hsiscale.survey(labelled(cube))
         before = hsiscale.restore(labelled(cube), stats=stats).to_numpy()
-        shares = (f"{100 * moved(cube, stats, before, *fault):.2g}" for fault in FAULTS.values())
+        shares = (moved(cube, stats, before, *fault) for fault in FAULTS.values())
         print(f"| {name} |", " | ".join(shares), "|", flush=True)
 
 

@@ -20,6 +20,7 @@ _MOST_BLOCKS = 16  # one for each window of a sample
 _EVERYWHERE = 0.25  # the quantile over the blocks that must still show the peak
 _PLAIN = 6.0  # times the power of the frequencies around, of which chance gives 4
 _ABOVE_RAY = 100.0  # times the power along its direction. Stripes and moiré reach 20, and a hum of one deviation 2000.
+_ENOUGH_BLOCKS = 9  # fewer overlap so much that one patch of ground is in most of them, so they must show more
 _LOWEST = 2.5  # bins, which is also the reach of the taper's main lobe
 _CANDIDATES = 4  # peaks that are looked at: a hum and its first harmonics
 _IN_PHASE = 0.5  # |sum h^2| / sum |h|^2 is 1 for ground, and near 0 for a phase that turns
@@ -58,7 +59,7 @@ def find_interference(
         frequency, passing, amplitudes = _wave_near(peak, blocks, ring.reshape(len(images), -1))
         outward = _BIN * frequency / np.linalg.norm(frequency)
         at, *ray = (np.abs(_at(blocks, frequency + bins * outward) @ passing) for bins in (0, -3, -2, 2, 3, 4))
-        if np.median(at) ** 2 < _ABOVE_RAY * np.median(ray) ** 2:
+        if np.median(at) ** 2 < _ABOVE_RAY * max(_ENOUGH_BLOCKS / len(blocks), 1) ** 2 * np.median(ray) ** 2:
             continue
         crossing = abs(outward @ [-np.cos(np.radians(track)), np.sin(np.radians(track))]) > _ALONG_TRACK * _BIN
         steady = np.quantile(at, 0.1) > _STEADY * np.median(at)

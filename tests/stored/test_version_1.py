@@ -84,9 +84,7 @@ def test_statistics():
     assert (stats.mean[0], stats.noise[0], stats.eigenvalues[0]) == pytest.approx((0.3321323, 0.01298807, 97.95845))
     assert stats.offset[1, 3] == pytest.approx(0.02606194)
     assert np.argwhere(stats.dead).tolist() == [[2, 5]]
-    assert digest_of(stats).startswith(
-        "33d4190a834fb22f"
-    )  # by which a campaign knows its finished lines
+    assert digest_of(stats).startswith("33d4190a834fb22f")  # by which a campaign knows its finished lines
 
 
 @pytest.mark.parametrize("method", ["subspace-tv", "csswhtv"])  # the second reads the texture too
