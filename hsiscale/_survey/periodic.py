@@ -23,9 +23,9 @@ _ABOVE_RAY = 100.0  # times the power along its direction. Stripes and moiré re
 _ENOUGH_BLOCKS = 9  # fewer overlap so much that one patch of ground is in most of them, so they must show more
 _LOWEST = 2.5  # bins, which is also the reach of the taper's main lobe
 _CANDIDATES = 4  # peaks that are looked at: a hum and its first harmonics
-_IN_PHASE = 0.5  # |sum h^2| / sum |h|^2 is 1 for ground, and near 0 for a phase that turns
+_IN_PHASE = 0.9  # |sum h^2| / sum |h|^2 is over 0.99 for crop rows, and 0.7 to 0.8 for the ripple in EnMAP's SWIR
 _LEVEL = 0.97  # of a spectrum's energy is in one constant over its bands
-_STEADY = 0.7  # of its median amplitude must show in nine blocks of ten
+_STEADY = 0.6  # of its median amplitude must show in nine blocks of ten
 _ALONG_TRACK = 0.1  # the sine of the angle within which crests run along it
 _GROUND_BREADTH = 0.25  # a red edge alone has that much
 
@@ -116,7 +116,9 @@ def _kind_of(spectrum: np.ndarray, noise: Floats) -> tuple[bool, bool]:
     # Interference is the same in each band's counts, which the product may have scaled like the noise.
     level = any(part[reached].sum() ** 2 > _LEVEL * reached.sum() * part @ part for part in (real, real * noise))
     in_phase = abs(square) > _IN_PHASE * np.vdot(spectrum, spectrum).real
-    return not (in_phase and like_ground(real[:, None], _GROUND_BREADTH)[0]), level
+    # A band that was interpolated from others has almost no noise, and would make every spectrum look narrow.
+    shape = real * noise / median_filter(noise, 9)
+    return not (in_phase and like_ground(shape[:, None], _GROUND_BREADTH)[0]), level
 
 
 def _pattern(images: Floats, sample: Sample, frequency: Floats, passing: np.ndarray) -> Floats:

@@ -15,3 +15,15 @@ def test_what_is_removed_is_the_size_of_the_noise(shared, name):
     by_element = removed.swapaxes(1, 2) if stats.stripes == "rows" else removed
     working = np.where(stats.dead[:, None], np.nan, by_element)
     assert np.percentile(np.nanstd(working, (1, 2)) / np.hypot(stats.noise, stats.stripe_level), 95) < 1.3
+
+
+def test_the_ripple_of_a_real_satellite_scene_is_found(shared):
+    stats = hsiscale.survey(hsiscale.open_cube(shared / "products" / "enmap_potsdam_mosaic.tif"))
+    assert "5.2" in stats.summary()["interference"] or "5.3" in stats.summary()["interference"]
+    assert stats.heading == pytest.approx(15, abs=3)
+
+
+def test_the_noise_that_real_bands_share_leaves_a_river(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "pavia-bridge.mat")
+    before, after = (values[:, 45:95, 55:95].diff("x").std(("y", "x")) for values in (cube, hsiscale.restore(cube)))
+    assert np.median(after / before) < 0.45
