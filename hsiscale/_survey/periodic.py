@@ -5,12 +5,14 @@ spectrum is one that no ground has: its phase turns from band to band, or it is 
 level spectrum could still be grey ground, so such a wave must also cross the flight's track.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import fft
 from scipy.ndimage import median_filter
 
 from hsiscale._arrays import Floats
-from hsiscale._numerics.interference import Interference, demodulated
+from hsiscale._numerics.interference import Interference, demodulated, passed
 from hsiscale._survey.robust import like_ground
 from hsiscale._survey.sample import Sample
 
@@ -27,6 +29,7 @@ _IN_PHASE = 0.9  # |sum h^2| / sum |h|^2 is over 0.99 for crop rows, and 0.7 to 
 _LEVEL = 0.97  # of a spectrum's energy is in one constant over its bands
 _STEADY = 0.6  # of its median amplitude must show in nine blocks of ten
 _ALONG_TRACK = 0.1  # the sine of the angle within which crests run along it
+_BRIGHTNESS = 2  # components that tell how bright the ground is
 _GROUND_BREADTH = 0.25  # a red edge alone has that much
 
 
@@ -65,7 +68,7 @@ def find_interference(
         steady = np.quantile(at, 0.1) > _STEADY * np.median(at)
         foreign, level = _kind_of(spectra @ amplitudes, noise)
         if steady and (foreign or (level and crossing)):
-            waves.append((frequency, passing, _pattern(images, sample, frequency, passing)))
+            waves.append((frequency, passing, *_pattern_and_envelope(images, sample, frequency, passing)))
     return Interference(*map(np.array, zip(*waves, strict=True))) if waves else None
 
 
@@ -121,10 +124,22 @@ def _kind_of(spectrum: np.ndarray, noise: Floats) -> tuple[bool, bool]:
     return not (in_phase and like_ground(shape[:, None], _GROUND_BREADTH)[0]), level
 
 
-def _pattern(images: Floats, sample: Sample, frequency: Floats, passing: np.ndarray) -> Floats:
-    """The regression of the images on the wave, which also makes up for what the demodulation loses."""
-    wave = np.zeros((2, *sample.live.shape), np.float32)
-    for window in sample.windows:
-        wave[:, *window] = demodulated(images[:, *window], sample.live[window], frequency, passing)
+def _pattern_and_envelope(
+    images: Floats, sample: Sample, frequency: Floats, passing: np.ndarray
+) -> tuple[Floats, Floats]:
+    """Both are regressions on the wave, which also make up for what the demodulation loses."""
+
+    def by_window(function: Callable[..., Floats], *arguments: np.ndarray) -> Floats:
+        result = np.zeros((2, *sample.live.shape), np.float32)
+        for window in sample.windows:
+            result[:, *window] = function(images[:, *window], sample.live[window], *arguments)
+        return result[:, sample.live]
+
+    terms = np.vstack([np.ones(sample.live.sum()), images[:_BRIGHTNESS, sample.live]])
+    even = by_window(demodulated, frequency, passing, np.ones(1))
+    design = (terms[:, None] * even).reshape(len(terms), -1)
+    envelope = np.linalg.lstsq(design.T, by_window(passed, passing).ravel(), rcond=None)[0]
+    envelope /= max((envelope @ terms).mean(), 1e-6)
+    wave = by_window(demodulated, frequency, passing, envelope)
     # At the Nyquist frequency one of the two parts is zero.
-    return np.linalg.lstsq(wave[:, sample.live].T, images[:, sample.live].T, rcond=1e-2)[0].T
+    return np.linalg.lstsq(wave.T, images[:, sample.live].T, rcond=1e-2)[0].T, envelope

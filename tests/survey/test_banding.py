@@ -77,6 +77,13 @@ def test_crop_rows_stay(wave, flaws):
     assert share_kept((restored(flaws(noisy(CLEAN + rows))) - CLEAN).reshape(-1, 1), rows.ravel()) > 0.93
 
 
+def test_a_ripple_in_the_gain_is_not_printed_on_dark_ground():
+    lake = np.hypot(Y - 56, X - 48)[0] < 14
+    clean = np.where(lake, 0.05 * CLEAN, CLEAN)
+    error = restored(noisy(clean * (1 + 6 * hum(0.25)))) - clean
+    assert max(rms(error[:, lake]), rms(error) / 2) < 0.4 * SIGMA
+
+
 def test_stripes_none_leaves_all_banding():
     cube = noisy(CLEAN + jumps(112) + hum(0.25))
     summary = surveyed(cube, stripes="none").summary()
