@@ -41,7 +41,8 @@ def spatial_noise(cube: Floats, level: Floats, live: Mask) -> Floats | None:
     energy = sum((detail**2).mean((2, 3)) for detail in details)
     weight = 1 / np.maximum((energy / (np.median(energy, 1, keepdims=True) + 1e-30)).mean(0), 1)
     fine, coarse = (np.einsum("anyx,bnyx,n->ab", d, d, weight**2) / (d[0, 0].size * weight @ weight) for d in details)
-    inverse = np.linalg.inv(fine + np.diag(1e-9 * np.diag(fine) + 1e-60))
+    guide = coarse if len(cube) >= RUN else fine  # the ground is plainest in the first, but two bands cannot cancel it
+    inverse = np.linalg.inv(guide + np.diag(1e-9 * np.diag(guide) + 1e-60))
     filters = inverse / np.diag(inverse)[:, None]
     left, grown = (np.einsum("ab,bc,ac->a", filters, part, filters) + 1e-60 for part in (fine, coarse))
     share = np.clip((_GROWTH - grown / left) / (_GROWTH - 1), 0, 1)

@@ -101,7 +101,7 @@ def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search:
         streaks=fit.streaks,
         stripe_level=np.hypot(fit.streaks.level if fit.streaks else 0, fit.hum),
     )
-    return Sampled(stats, fit.tables.columns.after(hot), fit.tables.rows, fit.tables.banded)
+    return Sampled(stats, fit.tables.steadied(model).after(hot), fit.tables.rows, fit.tables.banded)
 
 
 def _sample_of(swaths: Sequence[SwathWindows], stats: Statistics, rows: bool) -> Sample:
@@ -131,7 +131,7 @@ def _swath_stripes(sample: Sample, swath: Swath, stats: Statistics, search: Sear
     if search.columns:
         tables = _roughly(tables, model, search, elements)
     tables = tables.refined(model, search, elements)
-    found, own = tables.columns.after(hot), swath.own
+    found, own = (tables.steadied(model) if elements else tables.columns).after(hot), swath.own
     gain = found.gain[:, own].astype(np.float32) if elements else np.ones((1, 1))
     return Stripes(gain, found.offset[:, own].astype(np.float32), found.dead[:, own], found.slit[own])
 

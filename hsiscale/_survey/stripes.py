@@ -21,6 +21,7 @@ from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._survey.elements import SHORTEST_LINE, ElementFits
 from hsiscale._survey.robust import MAD, NEIGHBOURS, like_ground, robust_variance, running_median
 from hsiscale._survey.slit import dust_shadows
+from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.stripe_covariance import step_filter
 
 _FAINTEST = 0.02  # stripe variance as a share of the noise's; correcting less would gain under 0.1 dB
@@ -29,6 +30,7 @@ _CERTAIN = 5.0  # standard errors
 _SURE_LENGTH = 64  # pixels. A sample has so many short rows that impulses make a few of them look dead.
 _WIDEST_GAINS = 0.1  # deviation of the prior for ordinary elements; a flat column says nothing of its gain
 _GAINS = 0.25, 4.0  # the range of a correction; a weaker element is masked
+_GAINS_OF_FEW = 0.9, 1.1  # the same where too few bands predict the signal for a larger one to be believed
 _PRIOR_ROUNDS = 10  # more change the result by under 0.02 dB
 _TRIMMING_ROUNDS = 3  # each leaves the leverage of the wild bands, usually a tenth
 _FIRST_SHARE = 0.02  # of the lines in the wide part of the prior, before it is fitted
@@ -108,7 +110,7 @@ def refined(
     if elements:
         observed = np.where(known, gain * (1 + fits.slope) - 1, 0)
         slope, _, _ = _shrunk(observed, error / np.maximum(fits.spread, 1e-9), basis[:, :0], _WIDEST_GAINS**2)
-        gain = np.clip(1 + slope, *_GAINS)
+        gain = np.clip(1 + slope, *(_GAINS if len(gain) >= FEW_BANDS else _GAINS_OF_FEW))
     offset = level * known * noise - (gain - 1) * slit * (mean + fits.signal * noise)
     plain = (prior.patterns**2).sum(0) @ shared > _FAINTEST * len(basis)
     result = Stripes(gain, offset, dead, slit, independent, bool(plain))

@@ -6,9 +6,14 @@ from typing import Self
 import numpy as np
 
 from hsiscale._numerics.subspace import Projection, Subspace, project
+from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey import stripes
+from hsiscale._survey.elements import SHORTEST_LINE
 from hsiscale._survey.sample import Sample
+from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.stripes import Stripes
+
+_FLICKER = 0.05  # of an element's samples; replacing fewer adds less variance than the smoothing takes
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,16 @@ class Tables:
         turned = Projection(*(sample.rows_as_columns(parts.pop(0)) for _ in range(len(parts))))
         rows = stripes.refined(self.rows, turned, model, sample.row_counts, False, search.rows)
         return replace(self, columns=columns, rows=rows)
+
+    def steadied(self, model: Subspace) -> Stripes:
+        """The columns, with those masked whose error few bands could not measure, and the fit replaces now and then."""
+        if len(model.noise) >= FEW_BANDS:
+            return self.columns
+        outlier = self.project(model).outlier
+        replaced, count = ((outlier > 0) & (outlier < MISSING)).sum(1), self.sample.column_counts
+        expected = model.outlier_rate[:, None] * count
+        flickering = replaced > 2 * expected + np.maximum(_FLICKER * count, SHORTEST_LINE)
+        return replace(self.columns, dead=self.columns.dead | flickering)
 
     def unmasked(self) -> Self:
         """With every line that the fits have masked open to judgement again."""
