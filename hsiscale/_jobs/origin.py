@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -47,13 +47,11 @@ def origin_of(
 ) -> dict[str, str]:
     """By the name under which a change is reported, causes before their effects."""
     defaults = {"stripes": "auto", "heading": None} | {field.name: field.default for field in fields(checked.model)}
-    # Only where they are given, so that the digests of outputs without them stay as they were.
-    left_out = {"mask": mask, "saturation": settings.saturation}
     aspects = {
         "method": checked.method,
         "parameters": {name: value for name, value in checked.given.items() if value != defaults[name]},
         "tile or overlap": [settings.tile, settings.overlap],
-        "reading options": settings.reading | {name: value for name, value in left_out.items() if value is not None},
+        "reading options": replace(settings, mask=mask).seen,
         "output options": settings.writing,
         "input": samples,
         "statistics": stats and digest_of(stats),

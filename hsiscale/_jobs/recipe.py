@@ -3,7 +3,7 @@
 import glob
 import os
 import tomllib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
@@ -38,11 +38,8 @@ class Recipe:
     shared_statistics: bool | str  # True for those of the first line that can be surveyed, or the line's path
     file: Path
 
-    def settings_for(self, source: str) -> Settings:
-        """With the line's own mask."""
-        return replace(
-            self.settings, mask=self.settings.mask and _named_after(self.file.parent, source, self.settings.mask)
-        )
+    def mask_of(self, source: str) -> str | None:
+        return _named_after(self.file.parent, source, self.settings.mask) if self.settings.mask else None
 
     def beside(self, ending: str) -> Path:
         return self.file.with_name(self.file.stem + ending)
@@ -62,12 +59,9 @@ def read_recipe(path: Path) -> Recipe:
         for name, value in values.get("parameters", {}).items()
     }
 
-    def named_after(source: str, pattern: str) -> str:
-        return _named_after(folder, source, pattern)
-
     def line_of(source: str) -> Line:
-        report_file, mask = (pattern and named_after(source, pattern) for pattern in (report, values.get("mask")))
-        return Line(source, named_after(source, output), report_file, mask)
+        report_file, mask = (name and _named_after(folder, source, name) for name in (report, values.get("mask")))
+        return Line(source, _named_after(folder, source, output), report_file, mask)
 
     sources = _matches(folder, [inputs] if isinstance(inputs, str) else inputs)
     lines = [line_of(source) for source in sources]

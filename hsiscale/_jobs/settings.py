@@ -42,6 +42,12 @@ class Settings:
         return {name: getattr(self, name) for name in _READING if getattr(self, name) is not None}
 
     @property
+    def seen(self) -> dict[str, Any]:
+        """What decides the samples that a run sees. Only what is given counts, so that earlier digests still match."""
+        left_out = {"mask": self.mask, "saturation": self.saturation}
+        return self.reading | {name: value for name, value in left_out.items() if value is not None}
+
+    @property
     def writing(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _WRITING if getattr(self, name) != getattr(Settings, name)}
 

@@ -30,7 +30,9 @@ def shared_statistics(recipe: Recipe, dry_run: bool) -> Path | None:
     errors = []
     for source in [named] if named else [line.source for line in recipe.lines]:
         try:
-            job = LineJob(source, recipe.lines[0].target, replace(recipe.settings_for(source), overwrite=True))
+            job = LineJob(
+                source, recipe.lines[0].target, replace(recipe.settings, mask=recipe.mask_of(source), overwrite=True)
+            )
             if dry_run:
                 return None
             write_statistics(job.survey(), file, _origin(recipe, source))
@@ -46,13 +48,7 @@ def _origin(recipe: Recipe, source: str | None) -> dict[str, Any]:
     stripes = chosen.get("stripes", "auto")
     if chosen.get("heading") is not None:
         stripes += f" at {chosen['heading']:g} degrees"
-    left_out = {"mask": settings.mask, "saturation": settings.saturation}
-    origin = {
-        "reading options": repr(
-            settings.reading | {name: value for name, value in left_out.items() if value is not None}
-        ),
-        "choice of stripes": stripes,
-    }
+    origin = {"reading options": repr(settings.seen), "choice of stripes": stripes}
     if source:
         origin["choice of line"] = source.removeprefix(f"{recipe.file.parent}{os.sep}")
     return origin

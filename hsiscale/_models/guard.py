@@ -11,7 +11,7 @@ from hsiscale._models.base import Flag
 from hsiscale._numerics.compiled import kernel
 from hsiscale._survey.statistics import Statistics
 
-# Changes are in units of what noise and stripes explain. Each limit is about twice what ordinary real scenes reach.
+# Changes are in units of what noise and stripes explain. Real scenes reach a shift of 0.7 and a removal of 1.9.
 _SHIFT, _REMOVED = 1.0, 2.5
 _REPLACED = 0.2  # the share of a band's samples, beyond twice its rate of impulses
 _OVERSHOOT = 0.25  # of the input's range. A dead element under the brightest object is rightly filled beyond it.

@@ -16,7 +16,7 @@ from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.gaps import RUN
 
-_SMALLEST_PILE = 8  # samples. Whole numbers tie at the top of real scenes' bright patches up to 7 times.
+_SMALLEST_PILE = 8  # samples. Whole numbers tie a few times at the top of real scenes' bright patches.
 _FEWEST_LEVELS = 24  # with fewer, as in a drawing without noise, every value is a pile
 _APART = 0.2  # of the spread of the columns' highs: a pile so far above the next value is no tie by chance
 _FAULTY = 0.015  # of a band may lie above its ceiling: 1 %, and the error of the sample

@@ -21,7 +21,7 @@ from hsiscale._survey.impulses import without_gross_outliers
 from hsiscale._survey.robust import NEIGHBOURS, TAIL, median_where, quantiles, running_median, thinned
 from hsiscale._survey.spectral import FEW_BANDS, covariance
 
-_FAR = 2.0  # times the bulk's extent; at most a few pixels in a thousand of a real scene are further out
+_FAR = 2.0  # times the bulk's extent; only glints, bright roofs and small islands are further out
 _FAR_LINE = 10.0  # times what nine lines in ten stay below. A line that is filled loses little.
 _LEAST_STEP = 0.03  # of the bulk's extent is added to that, for ground so flat that nine lines in ten have no step
 _DISTANT = 12.0  # times the bands, or the median distance. Where 1 % of the pixels are garbage, they have 100 times.
@@ -86,11 +86,10 @@ def drop_foreign(image: Floats, dead: Mask) -> None:
         white = combine(whitening.T / scale, cube)
         by_column = np.abs(whitening @ _take_line_medians(white, live))
         distance = np.einsum("byx,byx->yx", white, white)
-        foreign = live & (distance > _DISTANT * max(np.median(distance[live]), len(cube)))
+        gone = live & (distance > _DISTANT * max(np.median(distance[live]), len(cube)))
         misfit = np.abs(combine(whitening, white), out=white)
         misfit[:, ~live] = np.nan
         limits = _PATCH * quantiles(thinned(misfit), [1 - TAIL])[0]
-        gone = foreign.copy()
         usual = np.maximum(np.quantile(by_column, 1 - TAIL, 1) * _PATCH, limits * _COLUMN)
         failed = (by_column > usual[:, None]) & (len(cube) >= FEW_BANDS)
         dead |= failed
