@@ -20,11 +20,11 @@ def repaired(tile: Tile, cube: Floats, clipped: Mask, stats: Statistics) -> tupl
     model, given = stats.subspace, np.where(clipped, np.nan, tile.without_line_offsets(stats))
     ones = np.ones((len(cube), 1, 1))
     gain, offset = (ones, 0 * ones) if stats.stripes == "none" else tile.corrections(stats)
-    values, foreign = fill(project(given, model, gain, offset), model)
+    values, strangeness = fill(project(given, model, gain, offset), model)
     values *= stats.noise.astype(np.float32)[:, None, None]
     values += stats.mean.astype(np.float32)[:, None, None]
     np.copyto(values, cube, where=clipped)
-    return values, foreign
+    return values, strangeness > 1
 
 
 def keep_band_means(solved: Floats, data: Floats, weights: Floats, stats: Statistics) -> None:

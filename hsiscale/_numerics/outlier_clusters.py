@@ -22,11 +22,13 @@ from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
 _REACH = 3  # bands to either side: the width of a narrow absorption feature
 _NEIGHBOURS = 8 + 2 * _REACH
 _CHANCE = 5e-6  # that a sample is an impulse and has so many such neighbours by accident
-_RIM = 0.4  # of the limit: a neighbour counts from there, and fully at twice that. Noise gets there once in 1,000.
+# In smallest outliers: a neighbour counts from the first, which noise reaches once in 1,000, and fully at their sum.
+_RIM, _WIDTH = 0.63, 0.26
+_STEEPEST = 4.0  # that width grows with the sample, which then follows a neighbour's change at most so many times over
 _TOWERING = 6.0  # times the smallest outlier. A larger one, such as a cosmic ray, needs neighbours in proportion.
-_RARE = 3e-3  # the rate above which an odd pixel's outliers may well be impulses. Real scenes have a tenth of it.
+_RARE = 3e-3  # the rate above which an odd pixel's outliers may well be impulses: one in every other pixel
 _ODD = 3.0  # misfits beyond chance, over which a pixel turns from ordinary to odd
-_OWN = 3.0  # times the smallest outlier and the root of those misfits: the peaks of roofs and aircraft stay below it
+_OWN = 3.0  # times the smallest outlier and the root of those misfits; a larger peak is out of keeping with its pixel
 
 
 def keep_clustered_outliers(
@@ -83,21 +85,22 @@ def _lower(
         for band in range(bands):
             marks[band] = outlier[band, y, x]
             sizes[band] = _size(values[band, y, x], fit[band, y, x], marks[band], bandwise, band)
-            in_pixel += _count(abs(sizes[band]))
+            in_pixel += _count(abs(sizes[band]), _WIDTH)
         for band in range(bands):
             if not 0 < marks[band] < MISSING:
                 continue
             own, reach = abs(sizes[band]), 2 if resampled else 1
             scale, spectral = 1 / max(1.0, own / _TOWERING**2), 0.0
+            width = max(_WIDTH, min(np.sqrt(own), _TOWERING) / _STEEPEST)
             for other in range(max(band - _REACH, 0), min(band + _REACH + 1, bands)):
-                spectral += _count(scale * abs(sizes[other])) * (other != band)
+                spectral += _count(scale * abs(sizes[other]), width) * (other != band)
             scale *= 1.0 if sizes[band] > 0 else -1.0
             for row in range(y - reach, y + reach + 1):
                 for column in range(x - reach, x + reach + 1):
                     at, inside = (band, row, column), 0 <= row < rows and 0 <= column < columns
                     size = _size(values[at], fit[at], outlier[at], bandwise, band) if inside else 0.0
-                    patch[row - y + 2, column - x + 2] = _count(scale * size)
-            surplus = max(in_pixel - _count(own) - allowed[2, band], 1e-9)
+                    patch[row - y + 2, column - x + 2] = _count(scale * size, width)
+            surplus = max(in_pixel - _count(own, _WIDTH) - allowed[2, band], 1e-9)
             odd = allowed[3, band] * _unit(surplus / _ODD) * _unit(2 - np.sqrt(own / surplus) / _OWN)
             kept = max(spectral + _around(patch, resampled) - allowed[0, band], spectral - allowed[1, band], odd)
             kept = _unit(0.5 + (kept - 0.5) / abs(scale))  # half of a cosmic ray is of no use to anyone
@@ -129,8 +132,8 @@ def _size(value: np.float32, fit: np.float32, mark: int, bandwise: Floats, band:
 
 
 @kernel
-def _count(size: float) -> float:
-    return _unit(size / _RIM - 1)
+def _count(size: float, width: float) -> float:
+    return _unit((np.sqrt(max(size, 0.0)) - _RIM) / width)
 
 
 @kernel

@@ -21,15 +21,15 @@ from hsiscale._numerics.parallel import in_parts
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
 
 _FARTHEST = np.float32(1e7)  # in noise deviations; keeps squares within float32
-_RAREST_OUTLIERS = 1e-5  # a sample of some 40,000 pixels cannot show a lower rate
+_RAREST_OUTLIERS = 2e-4  # is added to every rate: two samples of a small scene, so that one more changes little
 _UNSURE_RATE = 5e-4  # a band's rate below it rests on a few samples, so it borrows that of the others
 _NARROWEST_SPAN = 6  # deviations: outliers fall at least as widely as the noise itself
 _NEAREST_OUTLIER = 2  # deviations, however frequent outliers are
 _LONG_TAILS = 100  # times the squared residual: small objects reach 50 deviations
 _RARE = 0.01  # the share of the samples in those tails; impulses that are more frequent outweigh them
 _LEAST_SEEN = np.float32(0.8)  # a component that lost more borrows from the others, which unshrinking would amplify
-# A pixel is foreign from so many times the usual misfit, or from this squared Mahalanobis distance. A town's odd roofs
-# reach 100 in both, and should not be near a limit at which their neighbours change.
+# A pixel is foreign from so many times the usual misfit, or from this squared Mahalanobis distance. At half of them,
+# ordinary roofs were set aside or not at a nudge of the statistics, which changed their neighbours.
 _FOREIGN_MISFIT, _FOREIGN_DISTANCE = 200, 2500
 _MOST_LOST = np.float32(0.95)  # keeps the variance of a coefficient finite
 
@@ -90,6 +90,11 @@ class Projection:
     def live(self) -> Mask:
         return self.outlier.min(0) < MISSING
 
+    def distance(self, variances: Floats) -> Floats:
+        """The squared Mahalanobis distance of each pixel's coefficients."""
+        z = self.coefficients
+        return np.asarray(np.einsum("k,kyx,kyx->yx", (1 / variances).astype(np.float32), z, z))
+
     def images(self, model: Subspace) -> Floats:
         """The coefficients without the prior's shrinkage."""
         return _unshrunk(self.coefficients.copy(), model.eigenvalues, self.lost)
@@ -105,13 +110,13 @@ class Components:
     variance: Floats  # of the noise in each sample of the images
     level: Floats  # (y, x): the noise variance of a pixel's average band, which is 1 on average
     live: Mask
-    foreign: Mask  # see `fill`
+    strangeness: Floats  # see `fill`
 
     def window(self, part: tuple[slice, slice]) -> "Components":
         images = np.ascontiguousarray(self.images[:, *part])
         variance = self.variance[:, *part]
         return Components(
-            self.cube[:, *part], self.basis, images, variance, self.level[part], self.live[part], self.foreign[part]
+            self.cube[:, *part], self.basis, images, variance, self.level[part], self.live[part], self.strangeness[part]
         )
 
     def residual(self) -> Floats:
@@ -142,7 +147,7 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Proj
     in_parts(lambda part: weighted_fit.around_gaps(part.start, part.stop, *gappy), rows * columns)
     fit = combine(basis, coefficients)
 
-    rate = np.clip(model.outlier_rate + min(model.outlier_rate.mean(), _UNSURE_RATE), _RAREST_OUTLIERS, 0.5)
+    rate = np.minimum(model.outlier_rate + min(model.outlier_rate.mean(), _UNSURE_RATE) + _RAREST_OUTLIERS, 0.5)
     # Beyond this squared residual, the density rate / span of an outlier exceeds the Gaussian's.
     odds = (1 - rate) / rate * np.maximum(model.span / model.noise, _NARROWEST_SPAN) / np.sqrt(2 * np.pi)
     limit = np.maximum(2 * np.log(odds), _NEAREST_OUTLIER**2)
@@ -159,25 +164,25 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Proj
     return Projection(values, fit.reshape(images), outlier, coefficients.reshape(images), lost.reshape(images))
 
 
-def fill(projection: Projection, model: Subspace, reach: float = np.inf) -> tuple[Floats, Mask]:
+def fill(projection: Projection, model: Subspace, reach: float = np.inf) -> tuple[Floats, Floats]:
     """Overwrites the values: outliers and gaps take their expectation, and nothing stays beyond `reach` of the fit.
 
-    Also returns the foreign pixels, which lie so far off the subspace or so far out in it that they would sway a solve.
+    Also returns each pixel's strangeness. Above 1 it is foreign: so far off the subspace, or so far out in it, that it
+    would sway a solve.
     """
     misfit = _toward_fit(projection.values, projection.fit, projection.outlier, np.float32(reach))
-    z, precision = projection.coefficients, 1 / (1 + model.eigenvalues).astype(np.float32)
-    distance = np.einsum("k,kyx,kyx->yx", precision, z, z)
+    distance = projection.distance(1 + model.eigenvalues)
     usual = max(float(np.median(misfit[projection.live])), len(model.basis)) if projection.live.any() else 1
-    foreign = (misfit > _FOREIGN_MISFIT * usual) | (distance > _FOREIGN_DISTANCE)
+    strangeness = np.maximum(misfit / (_FOREIGN_MISFIT * usual), distance / _FOREIGN_DISTANCE)
     if model.taps is not None:
         replaced = np.flatnonzero((projection.outlier > MISSING // 2) & projection.live)
         autoregression.interpolate_noise(projection.values, projection.fit, replaced, model.taps)
-    return projection.values, foreign
+    return projection.values, strangeness
 
 
 def components(projection: Projection, model: Subspace) -> Components:
     """Overwrites the projection's values, and may overwrite its fit."""
-    (cube, foreign), (basis, eigenvalues) = fill(projection, model), model.whitened
+    (cube, strangeness), (basis, eigenvalues) = fill(projection, model), model.whitened
     if model.taps is None:
         images, lost = projection.images(model), projection.lost
     else:
@@ -197,7 +202,7 @@ def components(projection: Projection, model: Subspace) -> Components:
         variance *= _shrunk_ratio(measured / variance[-1], model.unevenness, len(cube))
     if model.component_noise is not None:
         variance[:-1] *= model.component_noise.astype(np.float32)[:, None, None]
-    return Components(cube, basis.astype(np.float32), images, variance[:-1], variance[-1], projection.live, foreign)
+    return Components(cube, basis.astype(np.float32), images, variance[:-1], variance[-1], projection.live, strangeness)
 
 
 def pixel_noise(cube: Floats, fit: Floats, rank: int) -> Floats:

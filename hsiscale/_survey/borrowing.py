@@ -62,7 +62,7 @@ def examine(swaths: Sequence[SwathWindows], starts: Integers | None, stats: Stat
     if sample.live.sum() < max(_PIXELS_PER_BAND * used.sum(), 2 * FEW_BANDS**2):
         return Verdict(unclipped=unclipped)
 
-    model = fit_sample(sample, Search(True, None)).model
+    model = fit_sample(sample, sample.live.astype(np.float32), Search(True, None)).model
     if refusal := _of_other_noise(model, stats, used, float(level)):
         return Verdict(refusal)
     if starts is None:

@@ -50,9 +50,7 @@ class ElementFits:
         values, fit, outlier = projection.values, projection.fit, projection.outlier
         # A few foreign pixels in an even column would be all that its gain is judged by. So a pixel loses weight once
         # its Mahalanobis distance is about twice the column's median.
-        distance = _energies(values, fit, outlier, model.variance_slope)
-        z, precision = projection.coefficients, (1 / model.eigenvalues).astype(np.float32)
-        distance += np.einsum("k,kyx,kyx->yx", precision, z, z)
+        distance = _energies(values, fit, outlier, model.variance_slope) + projection.distance(model.eigenvalues)
         usual = median_where(distance, projection.live, 0, 0) + len(values)
         ordinary = (1 / np.maximum(distance / usual, 1) ** 2).astype(np.float32)
         half, out = second_half.astype(np.float32), np.zeros((9, len(values), values.shape[2]), np.float32)

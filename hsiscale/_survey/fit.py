@@ -21,7 +21,7 @@ from hsiscale._survey.few_bands import PHOTON_BANDS, spatial_noise
 from hsiscale._survey.heading import Course
 from hsiscale._survey.impulses import impulse_ranges, without_gross_outliers
 from hsiscale._survey.periodic import find_interference
-from hsiscale._survey.robust import robust_variance, signal_range, thinned
+from hsiscale._survey.robust import TAIL, full_span, quantiles, robust_variance, thinned
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.spectral import FEW_BANDS, Moments
 from hsiscale._survey.stripes import continuous_patterns
@@ -51,9 +51,10 @@ class Fit:
     clean: Floats  # the sample on the subspace, without the tables' stripes and the outliers
 
 
-def fit_sample(sample: Sample, search: Search) -> Fit:
-    model, impulse_rate = _first_model(sample, search)
-    model, tables, course = _alternate(sample, search, model)
+def fit_sample(sample: Sample, weights: Floats, search: Search) -> Fit:
+    """`weights` (y, x) are those of the pixels in the noise and the covariance. They average 1 where there is data."""
+    model, impulse_rate = _first_model(sample, weights, search)
+    model, tables, course = _alternate(sample, weights, search, model)
 
     projection = tables.project(model)
     parts = components(projection, model)
@@ -85,7 +86,9 @@ def fit_sample(sample: Sample, search: Search) -> Fit:
     return Fit(model, tables, impulse_rate, correlation, streaks, interference, hum, roughness, clean)
 
 
-def _alternate(sample: Sample, search: Search, model: Subspace) -> tuple[Subspace, Tables, Course | None]:
+def _alternate(
+    sample: Sample, weights: Floats, search: Search, model: Subspace
+) -> tuple[Subspace, Tables, Course | None]:
     tables, course, redundancy = Tables.none(sample), None, 1.0
     for number in range(1, _ROUNDS + 2):
         judged = tables = tables.refined(model, search)
@@ -96,7 +99,7 @@ def _alternate(sample: Sample, search: Search, model: Subspace) -> tuple[Subspac
             model = replace(model, resampled=oblique or noise.is_resampled(correlation))
             redundancy = noise.redundancy(correlation)
             search = search if tables.banded else replace(search, rows=False)
-        earlier, model = model, _refitted(model, projection, course, redundancy, number > 1)
+        earlier, model = model, _refitted(model, projection, weights, course, redundancy, number > 1)
         del projection
         change = np.mean(np.abs(np.log(model.noise / earlier.noise)))
         if number == 1 or change > _ROUGH:  # such a model must not condemn a line for good
@@ -124,9 +127,9 @@ def _between_pixels(
 
 
 def _refitted(
-    model: Subspace, projection: Projection, course: Course | None, redundancy: float, damped: bool
+    model: Subspace, projection: Projection, weights: Floats, course: Course | None, redundancy: float, damped: bool
 ) -> Subspace:
-    measured, live = noise.with_measured_noise(model, projection, damped), projection.live
+    measured, live = noise.with_measured_noise(model, projection, weights, damped), projection.live
     (filled, _), count = fill(projection, model, spectral.REACH), live.sum()
     unseen = (projection.outlier.sum((1, 2)) / MISSING - (~live).sum()) / count
     unseen *= (measured.noise / model.noise) ** 2
@@ -134,6 +137,7 @@ def _refitted(
         unseen /= (as_matrix(model.taps) ** 2).sum(0)
     shift = (filled.sum((1, 2), dtype=np.float64) / count).astype(np.float32)
     np.subtract(filled, shift[:, None, None], out=filled, where=live)
+    _weigh(filled, weights)
     moments = total = Moments.of(filled, live, unseen)
     if course:  # streaks are too few lines to average out, so their chance patterns would pass for spectra
         moments = Moments.of(course.without_lines(filled, live), live, unseen)
@@ -162,7 +166,12 @@ def _refitted(
     )
 
 
-def _first_model(sample: Sample, search: Search) -> tuple[Subspace, Floats]:
+def _weigh(centred: Floats, weights: Floats) -> None:
+    """In place, so that a plain covariance is the weighted one."""
+    centred *= np.sqrt(weights)
+
+
+def _first_model(sample: Sample, weights: Floats, search: Search) -> tuple[Subspace, Floats]:
     """From the sample without its gross outliers and its lines' means. Also the share of each band that is in piles."""
     image, live, ranges = sample.image, sample.live, impulse_ranges(sample.image)
     bands, count = len(image), int(live.sum())
@@ -180,21 +189,25 @@ def _first_model(sample: Sample, search: Search) -> tuple[Subspace, Floats]:
     filled -= mean.astype(np.float32)[:, None, None]
     filled *= live
     profiles = _take_line_means(filled, sample, search)
+    _weigh(filled, weights)
 
     raw = spectral.covariance(filled.reshape(bands, -1), count)
     texture = spectral.covariance(_finest_detail(filled, live), count) if bands < FEW_BANDS else raw
     deviation = noise.regression_noise(texture, count)
-    extent = np.maximum(np.ptp(signal_range(kept), axis=0), deviation)
+    extent = np.maximum(full_span(quantiles(kept, [TAIL, 1 - TAIL])), deviation)
     deviation = noise.plausible(deviation, mean, extent)
     moments = Moments(raw, spectral.pooled_covariance(filled, live), count).whitened(deviation)
-    span, covariance = spectral.signal_span(moments), moments.plain
-    span = span[:, : max(_FIRST_RANK, np.count_nonzero((covariance @ span * span).sum(0) > _PLAINLY_SIGNAL))]
-    for means, lengths in profiles:  # a road or an edge along the lines went with their means
+    whole, covariance = spectral.signal_span(moments), moments.plain
+    span = whole[:, : max(_FIRST_RANK, np.count_nonzero((covariance @ whole * whole).sum(0) > _PLAINLY_SIGNAL))]
+    # A road or an edge along the lines went with their means. The faint components that were just left out are in those
+    # means too, and which of them passed for a road would be a matter of chance.
+    for means, lengths in profiles:
         means = means / deviation[:, None]
-        if (patterns := continuous_patterns(means, np.broadcast_to(1 / lengths, means.shape), span)).size:
+        if (patterns := continuous_patterns(means, np.broadcast_to(1 / lengths, means.shape), whole)).size:
             shapes = patterns.T @ means
             ground = means @ np.linalg.pinv(shapes, 1e-6) @ shapes  # the same lines, with their whole spectra
-            span, covariance = np.hstack([span, patterns]), covariance + ground @ ground.T / len(lengths)
+            span, whole = np.hstack([span, patterns]), np.hstack([whole, patterns])
+            covariance = covariance + ground @ ground.T / len(lengths)
     basis, eigenvalues = spectral.principal_axes(span, covariance)
     return Subspace(mean, deviation, np.zeros(bands), basis, eigenvalues, extent, outlier_rate, ranges), piled
 

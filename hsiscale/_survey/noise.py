@@ -23,7 +23,7 @@ _ROUNDING = 1e-2  # of the noise's variance, which keeps moments from float32 po
 _SHARED = 0.08  # between neighbours; repeating one pixel in six gives that much
 _PERSISTENT = 0.05  # by which the bands' noise differs in its correlation between pixels
 _OWN_CORRELATION = 2 / 3  # of a fine signal between neighbouring pixels
-_EVEN = 0.15  # in the log of the variance; allowing for less gains under 0.02 dB
+_EVEN = 0.12, 0.18  # in the log of the variance, from ignored to allowed for; at 0.15 that gains under 0.02 dB
 _BANDS_AT_A_TIME = 32  # in a Fourier transform, which bounds its memory
 
 
@@ -59,7 +59,7 @@ def with_least_noise(moments: Moments, model: Subspace) -> Moments:
     return Moments(moments.plain + lacking, None if moments.pooled is None else moments.pooled + lacking, moments.count)
 
 
-def with_measured_noise(model: Subspace, projection: Projection, damped: bool) -> Subspace:
+def with_measured_noise(model: Subspace, projection: Projection, weights: Floats, damped: bool) -> Subspace:
     """The model with the noise, its dependence on signal and the outlier rates that the residuals show.
 
     The variance is the mean squared residual over its degrees of freedom. Its slope is the regression of the squared
@@ -71,7 +71,7 @@ def with_measured_noise(model: Subspace, projection: Projection, damped: bool) -
     Less noise gives a band more leverage, and so still less noise, which can run on to none (Heywood, 1931). A few
     pixels would then decide where it ends. If `damped`, it falls only as fast as under expectation maximisation.
     """
-    sums = _residual_sums(projection.values, projection.fit, projection.outlier)
+    sums = _residual_sums(projection.values, projection.fit, projection.outlier, weights.ravel())
     present, inliers = np.maximum(sums[0], 1), np.maximum(sums[1], 1e-9)
     signal, signal_square, energy, energy_by_signal, *lagged = sums[2:] / inliers
     # The basis was fitted to these same pixels.
@@ -105,7 +105,7 @@ def unevenness(parts: Components, residual: Floats) -> float:
     measured = pixel_noise(residual, np.zeros_like(residual), rank) / parts.level
     low, high = np.quantile(np.log(measured[parts.live]), [0.16, 0.84])  # one deviation either way
     spread = float(np.sqrt(max((high - low) ** 2 / 4 - 3 / (bands - rank), 0)))
-    return spread if spread > _EVEN else 0.0
+    return spread * float(np.interp(spread, _EVEN, (0, 1)))
 
 
 def autocorrelation(residual: Floats, sample: Sample) -> Floats:
@@ -150,23 +150,23 @@ def step_variance(correlation: Floats) -> float:
 
 
 @kernel
-def _residual_sums(values: Floats, fit: Floats, outlier: Integers) -> Floats:
+def _residual_sums(values: Floats, fit: Floats, outlier: Integers, weights: Floats) -> Floats:
     bands, pixels = len(values), values[0].size
     sums, residuals, width = np.empty((8, bands)), np.empty(pixels, np.float32), values.shape[2]
     for band in range(bands):
         w, f, p = values[band].ravel(), fit[band].ravel(), outlier[band].ravel()
         present = inliers = signal = square = energy = mixed = 0.0
         for i in range(pixels):
-            weight = 1 - min(p[i], MISSING - 1) / (MISSING - 1)
+            weight = weights[i] * (1 - min(p[i], MISSING - 1) / (MISSING - 1))
             residual = weight * float(min(abs(w[i] - f[i]), REACH)) ** 2
-            present += 1.0 if p[i] != MISSING else 0.0
+            present += weights[i] if p[i] != MISSING else 0.0
             inliers += weight
             signal += weight * f[i]
             square += weight * f[i] * f[i]
             energy += residual
             mixed += residual * f[i]
         for i in range(pixels):
-            residuals[i] = min(max(w[i] - f[i], -CLIP), CLIP) if p[i] == 0 else 0
+            residuals[i] = np.sqrt(weights[i]) * min(max(w[i] - f[i], -CLIP), CLIP) if p[i] == 0 else 0
         for index, lag in enumerate((1, width)):
             later, total = residuals[lag:], np.float32(0)
             for i in range(len(later)):

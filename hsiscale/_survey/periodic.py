@@ -2,7 +2,8 @@
 
 Crop rows and orchards make peaks too. So a peak counts only if it has one amplitude all over the scene, and if its
 spectrum is one that no ground has: its phase turns from band to band, or it is jagged or narrow, or it is level. A
-level spectrum could still be grey ground, so such a wave must also cross the flight's track.
+level spectrum could still be grey ground, so such a wave must also cross the flight's track. On a map whose
+streaks tell the track, a wave along the scan lines counts too: a ripple in the gain has the ground's own spectrum.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from scipy import fft
 from scipy.ndimage import median_filter
 
 from hsiscale._arrays import Floats
+from hsiscale._numerics.images import local_mean
 from hsiscale._numerics.interference import Interference, demodulated, passed
 from hsiscale._survey.robust import like_ground
 from hsiscale._survey.sample import Sample
@@ -19,16 +21,18 @@ from hsiscale._survey.sample import Sample
 _SIDE = 32  # of the blocks whose periodograms are compared: a small scene still has several
 _BIN = 2 * np.pi / _SIDE  # radians a pixel
 _MOST_BLOCKS = 16  # one for each window of a sample
+_NEARLY_WHOLE, _HOLE = 0.85, 2.0  # of a block must have data; the pixels of deviation over which the rest is filled
 _EVERYWHERE = 0.25  # the quantile over the blocks that must still show the peak
 _PLAIN = 6.0  # times the power of the frequencies around, of which chance gives 4
 _ABOVE_RAY = 100.0  # times the power along its direction. Stripes and moiré reach 20, and a hum of one deviation 2000.
 _ENOUGH_BLOCKS = 9  # fewer overlap so much that one patch of ground is in most of them, so they must show more
 _LOWEST = 2.5  # bins, which is also the reach of the taper's main lobe
 _CANDIDATES = 4  # peaks that are looked at: a hum and its first harmonics
-_IN_PHASE = 0.9  # |sum h^2| / sum |h|^2 is over 0.99 for crop rows, and 0.7 to 0.8 for the ripple in EnMAP's SWIR
+_IN_PHASE = 0.9  # |sum h^2| / sum |h|^2 is over 0.99 for crop rows
 _LEVEL = 0.97  # of a spectrum's energy is in one constant over its bands
 _STEADY = 0.6  # of its median amplitude must show in nine blocks of ten
 _ALONG_TRACK = 0.1  # the sine of the angle within which crests run along it
+_ALONG_SCAN = np.cos(np.radians(4))  # the Earth's rotation turns a satellite's scan lines by up to that much
 _BRIGHTNESS = 2  # components that tell how bright the ground is
 _GROUND_BREADTH = 0.25  # a red edge alone has that much
 
@@ -64,10 +68,11 @@ def find_interference(
         at, *ray = (np.abs(_at(blocks, frequency + bins * outward) @ passing) for bins in (0, -3, -2, 2, 3, 4))
         if np.median(at) ** 2 < _ABOVE_RAY * max(_ENOUGH_BLOCKS / len(blocks), 1) ** 2 * np.median(ray) ** 2:
             continue
-        crossing = abs(outward @ [-np.cos(np.radians(track)), np.sin(np.radians(track))]) > _ALONG_TRACK * _BIN
+        ahead = abs(outward @ [-np.cos(np.radians(track)), np.sin(np.radians(track))]) / _BIN
+        crossing, scanned = ahead > _ALONG_TRACK, track % 90 and ahead > _ALONG_SCAN
         steady = np.quantile(at, 0.1) > _STEADY * np.median(at)
         foreign, level = _kind_of(spectra @ amplitudes, noise)
-        if steady and (foreign or (level and crossing)):
+        if steady and (foreign or scanned or (level and crossing)):
             waves.append((frequency, passing, *_pattern_and_envelope(images, sample, frequency, passing)))
     return Interference(*map(np.array, zip(*waves, strict=True))) if waves else None
 
@@ -79,12 +84,14 @@ def _tapered_blocks(images: Floats, sample: Sample) -> Floats:
         for rows, columns in sample.windows
         for y in range(rows.start, rows.stop - _SIDE + 1, _SIDE * 3 // 4)
         for x in range(columns.start, columns.stop - _SIDE + 1, _SIDE * 3 // 4)
-        if sample.live[y : y + _SIDE, x : x + _SIDE].all()
+        if sample.live[y : y + _SIDE, x : x + _SIDE].mean() >= _NEARLY_WHOLE
     ]
     chosen = corners[:: len(corners) // (_MOST_BLOCKS + 1) + 1]
-    blocks = np.array([images[:, y : y + _SIDE, x : x + _SIDE] for y, x in chosen]).reshape(
-        -1, len(images), _SIDE, _SIDE
-    )
+    blocks = np.empty((len(chosen), len(images), _SIDE, _SIDE), np.float32)
+    for block, (y, x) in zip(blocks, chosen, strict=True):
+        block[:], live = images[:, y : y + _SIDE, x : x + _SIDE], sample.live[y : y + _SIDE, x : x + _SIDE]
+        if not live.all():  # a hole with edges would have every frequency
+            block[:, ~live] = local_mean(block, live, _HOLE)[:, ~live]
     taper = np.hanning(_SIDE + 2)[1:-1].astype(np.float32)
     return (blocks - blocks.mean((2, 3), keepdims=True)) * taper * taper[:, None]
 

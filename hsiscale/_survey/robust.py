@@ -9,6 +9,7 @@ MAD = 1.4826  # a normal's deviation, in median absolute deviations
 NEIGHBOURS = 15  # lines of a running median, which then drops runs of up to 7
 TAIL = 0.03  # of the values lie beyond an end of their bulk, which leaves room for 1 % of arbitrary ones
 _BLUR, _RANKS = 0.08, 101  # shares to either side of a quantile, and ranks among them: a jump is a hundredth of a step
+_SPAN = 1.75  # the ratio of `signal_range` to the bulk, for a normal distribution
 _LOOKED_AT = 4000  # pixels: enough to show half a percent of them
 
 
@@ -54,6 +55,11 @@ def steady_quantiles(pixels: Floats, levels: list[float]) -> Floats:
 def signal_range(pixels: Floats) -> Floats:
     """(2, band): the ends of each band's values, but for a few outliers."""
     return quantiles(pixels, [0.0005, 0.9995])
+
+
+def full_span(bulk: Floats) -> Floats:
+    """The width of each band's values as their bulk (2, band) tells it, which no patch can stretch."""
+    return _SPAN * np.ptp(bulk, axis=0)
 
 
 def like_ground(spectra: Floats, breadth: float) -> Floats:

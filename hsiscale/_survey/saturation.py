@@ -70,9 +70,9 @@ class Peaks:
         values, bands = np.unique(np.append(found[clustered & piled], shared), return_counts=True)
         # A converter clips all bands at one value, also those that seldom reach it or have a fault above it.
         for value in np.union1d(values[bands > 1], shared).astype(np.float32)[::-1]:
-            piled_below = ((column_highs == value).sum(1) >= _SMALLEST_PILE // 2) & (
-                (spectra > value).sum(1) <= _FAULTY * spectra.shape[1]
-            )
+            fewest = 1 if (found == value).sum() >= _SMALLEST_PILE else _SMALLEST_PILE // 2
+            piled_below = (column_highs == value).sum(1) >= fewest
+            piled_below &= (spectra > value).sum(1) <= _FAULTY * spectra.shape[1]
             found[((self.value == value) | piled_below) & (count > 0)] = value
         return np.where(varied, np.minimum(found, _hidden_ceilings(spectra, self.value)), found)
 

@@ -10,6 +10,9 @@ these go:
 - patches in which one band's regression on the others, C^-1 x, misses by far more than nearly everywhere else.
 
 A real object that goes with them is rare by definition, and a tile keeps it as it keeps any that the sample missed.
+
+The pixels that stay lose weight with the square of a large distance, as in an M-estimate of scatter (Maronna, 1976).
+Otherwise one just short of going would hold a quarter of the variance along its spectrum, and its fate would show.
 """
 
 import numpy as np
@@ -28,7 +31,8 @@ _LEAST_STEP = 0.03  # of the bulk's extent is added to that, for ground so flat 
 _DISTANT = 12.0  # times the bands, or the median distance. Where 1 % of the pixels are garbage, they have 100 times.
 _PATCH = 5.0  # times the bulk's largest misfit, which is 11 deviations of Gaussian noise
 _COLUMN = 5.0  # times that for a column, since the tables correct one of up to 55 deviations well
-_ROUNDS, _WORTH_A_ROUND = 3, 1e-3  # strong garbage hides faint garbage, if there is this share of it
+_ORDINARY = 4.0  # times the same, up to which a pixel has its full weight; one that goes had a ninth of it left
+_ROUNDS = 3  # strong garbage hides faint garbage
 _PROPOSALS, _PATCH_SPREAD = 24, 2.0  # patches that are tried in a round, and the pixels over which they are ranked
 _NEARLY_ALL = 0.94  # of the variance; real roofs and calibration panels hold up to 0.93
 _PIXELS_PER_BAND = 4  # of fewer, every pixel is far from the others
@@ -76,9 +80,10 @@ def _far_columns(image: Floats, bulk: Floats) -> Mask:
     return beyond_tables & (size > _FAR_LINE * np.maximum(np.median(size, 0), 1))
 
 
-def drop_foreign(image: Floats, dead: Mask) -> None:
-    """In place, by the others. A column whose regression misses as a patch's does goes too."""
+def drop_foreign(image: Floats, dead: Mask) -> Floats:
+    """In place, by the others. A column whose regression misses as a patch's does goes too. Returns the weights."""
     cube, live = without_gross_outliers(image), np.asarray(np.isfinite(image).any(0))
+    weights = np.ones(live.shape)
     for _ in range(_ROUNDS if live.sum() >= _PIXELS_PER_BAND * len(cube) else 0):
         cube -= cube.mean((1, 2), where=live, dtype=np.float64, keepdims=True).astype(np.float32)
         cube *= live
@@ -89,7 +94,9 @@ def drop_foreign(image: Floats, dead: Mask) -> None:
         white = combine(whitening.T / scale, cube)
         by_column = np.abs(whitening @ _take_line_medians(white, live))
         distance = np.einsum("byx,byx->yx", white, white)
-        gone = live & (distance > _DISTANT * max(np.median(distance[live]), len(cube)))
+        typical = max(np.median(distance[live]), len(cube))
+        weights = 1 / np.maximum(distance / max(_ORDINARY * typical, np.quantile(distance[live], 1 - TAIL)), 1) ** 2
+        gone = live & (distance > _DISTANT * typical)
         gone |= _lone_patches(white, live)
         misfit = np.abs(combine(whitening, white), out=white)
         misfit[:, ~live] = np.nan
@@ -102,9 +109,11 @@ def drop_foreign(image: Floats, dead: Mask) -> None:
             gone |= binary_opening(misfit[band] > limits[band], np.ones((2, 2)))
         image[:, gone] = np.nan
         live &= ~gone
-        if gone.sum() <= _WORTH_A_ROUND * live.sum() and not failed.any():
+        if not (gone.any() or failed.any()):
             break
         cube = without_gross_outliers(image)
+    weights = weights * live
+    return np.asarray(weights * live.sum() / max(weights.sum(), 1e-30), np.float32)
 
 
 def _lone_patches(white: Floats, live: Mask) -> Mask:

@@ -11,6 +11,7 @@ from hsiscale._numerics.extremes import Bounds
 from hsiscale._numerics.interference import Interference
 from hsiscale._numerics.streaks import Streaks
 from hsiscale._numerics.subspace import Subspace
+from hsiscale._survey.robust import full_span
 
 Direction = Literal["columns", "rows", "none"]
 StripeChoice = Literal["auto", "columns", "rows", "none"]
@@ -89,7 +90,8 @@ class Statistics:
         widths = 0 if self.impulse_widths is None else self.impulse_widths
         ranges = np.stack([self.impulse_values - widths, self.impulse_values + widths], 2)
         shared = self.noise_taps, self.unevenness, self.component_noise, self.resampled
-        return Subspace(*spectral, self.high - self.low, scattered, ranges, *shared)
+        span = self.high - self.low if self.bulk is None else np.minimum(self.high - self.low, full_span(self.bulk))
+        return Subspace(*spectral, span, scattered, ranges, *shared)
 
     @property
     def heading(self) -> float | None:

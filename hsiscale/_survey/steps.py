@@ -71,10 +71,10 @@ def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search:
     """
     sample = _sample_of(swaths, blank, True)
     hot = _take_hot_offsets(sample, search)
-    drop_foreign(sample.image, sample.dead)
+    weights = drop_foreign(sample.image, sample.dead)
     if not (left := _enough(sample.image, blank.bounds)).all():
         return left
-    fit = fit_sample(sample, search)
+    fit = fit_sample(sample, weights, search)
     model = fit.model
     low, high = signal_range(thinned(fit.clean))
     span = np.maximum(high - low, model.noise)

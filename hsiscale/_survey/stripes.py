@@ -106,7 +106,9 @@ def refined(
     patterns = continuous_patterns(observed, error, model.basis)
     basis = np.hstack([model.basis, patterns])
     level, inside, unknown = _shrunk(observed, error, basis, np.inf)
-    independent = _evidence(observed - basis @ inside, fits.split * scale, known, float(np.median(fits.count[known])))
+    independent, evidence = _evidence(
+        observed - basis @ inside, fits.split * scale, known, float(np.median(fits.count[known]))
+    )
 
     images, halves = projection.images(model), Lines(second_half * columns + np.arange(columns), (2, columns))
     ground = images + (model.basis.T @ (mean / noise)).astype(np.float32)[:, None]
@@ -125,9 +127,12 @@ def refined(
         observed = np.where(known, gain * (1 + fits.slope) - 1, 0)
         slope, _, _ = _shrunk(observed, error / np.maximum(fits.spread, 1e-9), basis[:, :0], _WIDEST_GAINS**2)
         gain = np.clip(1 + slope, *(_GAINS if len(gain) >= FEW_BANDS else _GAINS_OF_FEW))
+    plain = (prior.patterns**2).sum(0) @ shared / (_FAINTEST * len(basis))
+    if not wanted:  # a band's correction fades in with its evidence, or one bad line would switch on all the others
+        share = np.clip(np.maximum(evidence, plain) - 1, 0, 1)[:, None]
+        level, gain = share * level, 1 + share * (gain - 1)
     offset = level * known * noise - (gain - 1) * slit * (mean + fits.signal * noise)
-    plain = (prior.patterns**2).sum(0) @ shared > _FAINTEST * len(basis)
-    result = Stripes(gain, offset, dead, slit, independent, bool(plain))
+    result = Stripes(gain, offset, dead, slit, independent, bool(plain > 1))
     return result if wanted or result.found else Stripes.none(dead)
 
 
@@ -244,10 +249,11 @@ def _trend(levels: Floats) -> Floats:
     return trend * np.maximum(1 - _TREND * expected / ((trend**2).mean(1, keepdims=True) + 1e-30), 0)
 
 
-def _evidence(levels: Floats, split: Floats, known: Mask, length: float) -> float:
+def _evidence(levels: Floats, split: Floats, known: Mask, length: float) -> tuple[float, Floats]:
     """The variance of the stripes in the average band, or 0 if it is slight or chance could explain it.
 
-    It is the covariance between the two halves of the lines, which neither noise nor oblique stripes have.
+    It is the covariance between the two halves of the lines, which neither noise nor oblique stripes have. Also
+    returns each band's evidence, which is 1 where chance is just ruled out, in that band or in all together.
     """
     both = known[:, 1:] & known[:, :-1]
     mean, half = np.diff(levels) * both, np.diff(split) * both
@@ -255,6 +261,8 @@ def _evidence(levels: Floats, split: Floats, known: Mask, length: float) -> floa
     variance = (mean**2 - half**2).sum(1) / count / 2
     error = np.sqrt(3 * (mean**2).sum(1) * (half**2).sum(1) / count**3) / 2
     faintest = max(_FAINTEST, 1.5 / length)  # a stripe below the error of a line's mean cannot be measured
-    in_a_band = variance > _IN_ONE_BAND * faintest + _CERTAIN * error
-    in_all = variance.mean() > faintest + _CERTAIN * np.linalg.norm(error) / len(error)
-    return float(max(variance.mean(), variance[in_a_band].sum() / len(variance))) if in_all or in_a_band.any() else 0.0
+    in_a_band = variance / (_IN_ONE_BAND * faintest + _CERTAIN * error)
+    in_all = variance.mean() / (faintest + _CERTAIN * np.linalg.norm(error) / len(error))
+    evidence = np.maximum(in_a_band, in_all)
+    size = max(variance.mean(), variance[in_a_band > 1].sum() / len(variance))
+    return float(size) if evidence.max() > 1 else 0.0, evidence

@@ -13,8 +13,9 @@ from hsiscale._numerics.lanes import LANES, greater, load, repeated, sqrt, store
 
 # Images that are filtered together, if they are all or some. The cost per image grows with the square of their number.
 _ONE_GROUP, _GROUP = 32, 24
-# The window of the covariance, in pixels: it holds about as many as a group has images.
-_REACH, _SPREAD = BORDER - 1, 1.8
+# The window of the covariance, in pixels: it holds about as many as a group has images. `_covariances` is written out
+# for this reach, and the stack's border must exceed it.
+_REACH, _SPREAD = 3, 1.8
 _CORNER, _SIDE = 0.3 / 5.2, 1 / 5.2  # they sum to 1, and a corner tells less
 
 

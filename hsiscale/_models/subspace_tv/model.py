@@ -70,7 +70,8 @@ class SubspaceTV(Model):
             return Solution(np.broadcast_to(stats.mean[:, None, None], tile.data.shape))
         parts = components(projection, model)
         cube, basis, images, variance, level = parts.cube, parts.basis, parts.images, parts.variance, parts.level
-        foreign, live = parts.foreign, parts.live & ~parts.foreign
+        foreign = parts.strangeness > 1
+        live = parts.live & ~foreign
         if not live.any():  # nothing is there to be swayed
             foreign, live = live, parts.live
         set_aside, parts = cube[:, foreign], replace(parts, live=live)
@@ -95,6 +96,7 @@ class SubspaceTV(Model):
         smooth(images, variance, roughness, live, self.iterations, stats.autocorrelation)
         clean = combine(basis, images, out=projection.fit)
         returned = rare.share_to_return(cube, clean, level * inflation.mean(), odd, live)
+        returned = np.maximum(returned, np.clip(2 * parts.strangeness - 1, 0, 1))  # no jump on turning foreign
         clean[:, foreign] = cube[:, foreign] = set_aside
         if model.taps is not None:
             colour(clean, model.taps)

@@ -18,6 +18,7 @@ _CELL = 4  # pixels: the side of the smallest patch
 _SIDES = 1, 2, 4  # of the windows in which patches are sought, in such cells
 _MOST_PATCHES, _MOST_DIRECTIONS = 64, 16  # bound the time and the memory of a tile
 _ODD_DISTANCE = 40.0  # the squared distance beyond the Gaussian limit that real scenes' ordinary pixels reach
+_STRONG = 4.0  # noise deviations, from which the smoothing keeps a patch by its own contrast
 _DARKEST = 0.5  # the lowest `level` that is trusted, since the photon noise's line is extrapolated there
 
 
@@ -75,8 +76,11 @@ def _odd_patches(
 def local_roughness(images: Floats, level: Floats, live: Mask) -> Floats:
     """A rare spectrum is flat nearly everywhere; its image's variance tells more than its mean gradient.
 
-    The floor is that of a faint patch, so that an image of noise is still smoothed.
+    The floor is that of a faint patch, so that an image of noise is still smoothed. A strong patch counts no more than
+    a moderate one, or it would switch the smoothing off all over the tile.
     """
+    reach = _STRONG * np.sqrt(level)
+    images = np.clip(images, -reach, reach)
     variance = (np.einsum("kyx,kyx->k", images, images) - images.sum((1, 2)) ** 2 / live.sum()) / live.sum()
     return np.sqrt(np.maximum(0.5 * (variance - level[live].mean()), 0.05))
 
