@@ -21,7 +21,7 @@ from hsiscale._numerics.parallel import in_parts
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
 
 _FARTHEST = np.float32(1e7)  # in noise deviations; keeps squares within float32
-_RAREST_OUTLIERS = 2e-4  # is added to every rate: two samples of a small scene, so that one more changes little
+_RAREST_OUTLIERS = 1e-4  # is added to every rate: one sample of a small scene, so that one more changes little
 _UNSURE_RATE = 5e-4  # a band's rate below it rests on a few samples, so it borrows that of the others
 _NARROWEST_SPAN = 6  # deviations: outliers fall at least as widely as the noise itself
 _NEAREST_OUTLIER = 2  # deviations, however frequent outliers are

@@ -30,7 +30,7 @@ _LOWEST = 2.5  # bins, which is also the reach of the taper's main lobe
 _CANDIDATES = 4  # peaks that are looked at: a hum and its first harmonics
 _IN_PHASE = 0.9  # |sum h^2| / sum |h|^2 is over 0.99 for crop rows
 _LEVEL = 0.97  # of a spectrum's energy is in one constant over its bands
-_STEADY = 0.6  # of its median amplitude must show in nine blocks of ten
+_STEADY = 0.6  # of its median amplitude must show in nine blocks of ten. A ripple in the gain fades over lakes too.
 _ALONG_TRACK = 0.1  # the sine of the angle within which crests run along it
 _ALONG_SCAN = np.cos(np.radians(4))  # the Earth's rotation turns a satellite's scan lines by up to that much
 _BRIGHTNESS = 2  # components that tell how bright the ground is
@@ -70,7 +70,7 @@ def find_interference(
             continue
         ahead = abs(outward @ [-np.cos(np.radians(track)), np.sin(np.radians(track))]) / _BIN
         crossing, scanned = ahead > _ALONG_TRACK, track % 90 and ahead > _ALONG_SCAN
-        steady = np.quantile(at, 0.1) > _STEADY * np.median(at)
+        steady = np.quantile(at, _EVERYWHERE if scanned else 0.1) > _STEADY * np.median(at)
         foreign, level = _kind_of(spectra @ amplitudes, noise)
         if steady and (foreign or scanned or (level and crossing)):
             waves.append((frequency, passing, *_pattern_and_envelope(images, sample, frequency, passing)))
@@ -86,14 +86,16 @@ def _tapered_blocks(images: Floats, sample: Sample) -> Floats:
         for x in range(columns.start, columns.stop - _SIDE + 1, _SIDE * 3 // 4)
         if sample.live[y : y + _SIDE, x : x + _SIDE].mean() >= _NEARLY_WHOLE
     ]
-    chosen = corners[:: len(corners) // (_MOST_BLOCKS + 1) + 1]
+    chosen = np.linspace(0, len(corners) - 1, min(len(corners), _MOST_BLOCKS)).round().astype(int)
+    taper = np.outer(*[np.hanning(_SIDE + 2)[1:-1].astype(np.float32)] * 2)
     blocks = np.empty((len(chosen), len(images), _SIDE, _SIDE), np.float32)
-    for block, (y, x) in zip(blocks, chosen, strict=True):
+    for block, (y, x) in zip(blocks, (corners[index] for index in chosen), strict=True):
         block[:], live = images[:, y : y + _SIDE, x : x + _SIDE], sample.live[y : y + _SIDE, x : x + _SIDE]
         if not live.all():  # a hole with edges would have every frequency
             block[:, ~live] = local_mean(block, live, _HOLE)[:, ~live]
-    taper = np.hanning(_SIDE + 2)[1:-1].astype(np.float32)
-    return (blocks - blocks.mean((2, 3), keepdims=True)) * taper * taper[:, None]
+        block -= block.mean((1, 2), keepdims=True)
+        block *= taper * (taper.sum() / taper[live].sum())
+    return blocks
 
 
 def _at(blocks: Floats, frequency: Floats) -> np.ndarray:

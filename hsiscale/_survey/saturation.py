@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.ndimage import binary_opening, maximum_filter1d
+from scipy.ndimage import binary_opening
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
@@ -67,14 +67,15 @@ class Peaks:
         level = clustered[1:] & clustered[:-1] & (self.value[1:] == self.value[:-1])
         shared = self.value[1:][level & (over_bands[1:] >= _SMALLEST_PILE) & (over_bands > 2 * together)[1:]]
         found = np.where(clustered & piled, self.value, np.float32(np.inf))
-        values, bands = np.unique(np.append(found[clustered & piled], shared), return_counts=True)
+        found = np.where(varied, np.minimum(found, _hidden_ceilings(spectra, self.value)), found)
+        values, bands = np.unique(np.append(found[np.isfinite(found)], shared), return_counts=True)
         # A converter clips all bands at one value, also those that seldom reach it or have a fault above it.
         for value in np.union1d(values[bands > 1], shared).astype(np.float32)[::-1]:
             fewest = 1 if (found == value).sum() >= _SMALLEST_PILE else _SMALLEST_PILE // 2
             piled_below = (column_highs == value).sum(1) >= fewest
             piled_below &= (spectra > value).sum(1) <= _FAULTY * spectra.shape[1]
-            found[((self.value == value) | piled_below) & (count > 0)] = value
-        return np.where(varied, np.minimum(found, _hidden_ceilings(spectra, self.value)), found)
+            found[((self.value == value) | piled_below) & (count > 0) & (found > value)] = value
+        return found
 
 
 def _by_chance(density: Floats) -> Floats:
@@ -83,7 +84,7 @@ def _by_chance(density: Floats) -> Floats:
 
 
 def _hidden_ceilings(spectra: Floats, top: Floats) -> Floats:
-    """The lowest pile that has only a few samples above it, if its pixels are at a pile in a neighbouring band too."""
+    """The lowest pile that has only a few samples above it, if its pixels are as bright in a neighbouring band."""
     piles = top.copy()
     for band, line in enumerate(spectra):
         values, counts = np.unique(line[np.isfinite(line)], return_counts=True)
@@ -94,8 +95,11 @@ def _hidden_ceilings(spectra: Floats, top: Floats) -> Floats:
                 piles[band] = values[place]
                 break
     at_pile = spectra == piles[:, None]
-    count, together = at_pile.sum(1), binary_opening(at_pile, np.ones((2, 1))).sum(1)
-    hidden = (piles < top) & (together > count * _by_chance(maximum_filter1d(count, 3) / max(spectra.shape[1], 1)))
+    count, hidden = at_pile.sum(1), piles < top
+    for band in np.flatnonzero(hidden):
+        beside = np.nan_to_num(spectra[[other for other in (band - 1, band + 1) if 0 <= other < len(top)]], nan=-np.inf)
+        bright = (beside >= np.sort(beside)[:, -count[band], None]).any(0)
+        hidden[band] = bright[at_pile[band]].mean() > _by_chance(bright.mean())
     return np.where(hidden, piles, np.float32(np.inf))
 
 

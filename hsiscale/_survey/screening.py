@@ -12,7 +12,7 @@ these go:
 A real object that goes with them is rare by definition, and a tile keeps it as it keeps any that the sample missed.
 
 The pixels that stay lose weight with the square of a large distance, as in an M-estimate of scatter (Maronna, 1976).
-Otherwise one just short of going would hold a quarter of the variance along its spectrum, and its fate would show.
+Otherwise one just short of going would hold much of the variance along its spectrum, and its fate would show.
 """
 
 import numpy as np
@@ -28,10 +28,10 @@ from hsiscale._survey.spectral import FEW_BANDS, covariance
 _FAR = 2.0  # times the bulk's extent; only glints, bright roofs and small islands are further out
 _FAR_LINE = 10.0  # times what nine lines in ten stay below. A line that is filled loses little.
 _LEAST_STEP = 0.03  # of the bulk's extent is added to that, for ground so flat that nine lines in ten have no step
-_DISTANT = 12.0  # times the bands, or the median distance. Where 1 % of the pixels are garbage, they have 100 times.
+_DISTANT = 40.0  # times the bands, or the median distance. Where 1 % of the pixels are garbage, they have 100 times.
 _PATCH = 5.0  # times the bulk's largest misfit, which is 11 deviations of Gaussian noise
 _COLUMN = 5.0  # times that for a column, since the tables correct one of up to 55 deviations well
-_ORDINARY = 4.0  # times the same, up to which a pixel has its full weight; one that goes had a ninth of it left
+_ORDINARY = 4.0  # times the same, up to which a pixel has its full weight
 _ROUNDS = 3  # strong garbage hides faint garbage
 _PROPOSALS, _PATCH_SPREAD = 24, 2.0  # patches that are tried in a round, and the pixels over which they are ranked
 _NEARLY_ALL = 0.94  # of the variance; real roofs and calibration panels hold up to 0.93
@@ -96,7 +96,7 @@ def drop_foreign(image: Floats, dead: Mask) -> Floats:
         distance = np.einsum("byx,byx->yx", white, white)
         typical = max(np.median(distance[live]), len(cube))
         weights = 1 / np.maximum(distance / max(_ORDINARY * typical, np.quantile(distance[live], 1 - TAIL)), 1) ** 2
-        gone = live & (distance > _DISTANT * typical)
+        gone = live & (distance > _DISTANT * typical * (1 - distance / live.sum()))  # were it left out of C
         gone |= _lone_patches(white, live)
         misfit = np.abs(combine(whitening, white), out=white)
         misfit[:, ~live] = np.nan

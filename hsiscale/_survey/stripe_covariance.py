@@ -19,7 +19,8 @@ from hsiscale._survey.robust import like_ground, robust_variance
 _FEWEST_STEPS = 24  # of fewer, chance alone gives any correlation
 _ROAD = 8.0  # times the median squared step of the leading components: beyond it a step is the ground's
 _CHANCE = 1.5  # times sqrt(components / steps), which real scenes without stripes reach in Fisher's z
-_LEAST_CORRELATION = 0.7  # streets and field edges along the lines reach 0.6
+_LEAST_CORRELATION = 0.65  # streets and field edges along the lines reach 0.6
+_BEYOND_DOUBT = 0.3  # in Fisher's z above that, which is a correlation of 0.8
 _SUREST = 0.9999  # keeps z finite
 _MOST_LINES, _NORMAL_QUANTILE = 0.7, 1.036  # a quantile of |step| that a few roads do not move, and a normal's
 _DENSE = 0.4  # of the lasting variance must show at that quantile
@@ -27,6 +28,10 @@ _DENSE = 0.4  # of the lasting variance must show at that quantile
 # for smooth ground.
 _STRIPE_RATIO, _WALK_RATIO = 0.6, 1.1
 _PERIODS, _PERIODIC = range(4, 17), 0.55  # lags in lines, and an autocorrelation that chance does not give
+_SIGNIFICANT, _LEAST_PRIOR = 2.0, 0.25  # standard errors; and the share of their square that a band's prior keeps
+# Of the shared stripes' variance counts as scene in every direction, since real stripes keep to their spectra only
+# roughly. Otherwise a faint component on the same lines is amplified to stand in for a strong stripe.
+_OFF_PATTERN = 0.003
 _RAMP = 0.1  # about the standard error of these measures
 _GROUND_BREADTH = 0.55  # the stripes of one spectrometer in four reach 0.4, and those of two 0.5
 
@@ -56,6 +61,7 @@ def step_filter(
     if used.sum() >= _FEWEST_STEPS:
         shared = _shared_stripes(first, second, scene / typical, independent, spectra, striped)
 
+    scene = scene + _OFF_PATTERN * np.trace(shared) * np.eye(rank)
     stripe, modes = eigh(independent + shared, scene)
     stripe, level = np.maximum(stripe, 0), np.ones(rank)
     if used.any():
@@ -81,7 +87,11 @@ def _shared_stripes(
 
     # With nearly as many components as steps, chance reaches sqrt(1 - (1 - components / steps)^2) (Wachter, 1980).
     chance = max(np.tanh(_CHANCE * (np.sqrt(rank) + 2) / np.sqrt(count)), np.sqrt(1 - max(1 - rank / count, 0) ** 2))
-    lasting = _above(_fisher(correlations) / 2, _fisher(max(chance, _LEAST_CORRELATION)) / 2)
+    # A twentieth of a mode's variance already has most of it removed, so the square makes that set in gradually.
+    lasting = np.clip((_fisher(correlations) - _fisher(max(chance, _LEAST_CORRELATION))) / _BEYOND_DOUBT, 0, 1) ** 2
+    uncertainty = (patterns * (1 - lasting)) @ patterns.T / count
+    for mode in np.flatnonzero(lasting):
+        patterns[:, mode] = _without_chance_ground(patterns[:, mode], uncertainty, spectra)
     alike, apart = (np.quantile(np.abs(a + sign * b), _MOST_LINES, axis=1) / _NORMAL_QUANTILE for sign in (1, -1))
     dense = _above((alike**2 - apart**2) / 4, _DENSE * correlations)
     ratio, periodic = _across_the_lines((a + b) * weights)
@@ -90,8 +100,20 @@ def _shared_stripes(
     return patterns * (lasting * _above(_PERIODIC, periodic) * striplike * correlations) @ patterns.T / 2
 
 
+def _without_chance_ground(pattern: Floats, uncertainty: Floats, spectra: Floats) -> Floats:
+    """Over a few hundred lines, stripes correlate with the ground by chance. Bright ground then enters their pattern.
+
+    Removing such a pattern would draw stripes into clean bands. So this is its posterior mean, given the covariance
+    of its error and a prior for each band that is as wide as that band's value stands out (Efron and Morris, 1973).
+    """
+    by_band, across = spectra @ pattern, uncertainty @ spectra.T
+    error = spectra @ across
+    prior = np.maximum(by_band**2 - _SIGNIFICANT**2 * np.diag(error), 0) + _LEAST_PRIOR * np.diag(error) + 1e-12
+    return np.asarray(pattern - across @ np.linalg.solve(error + np.diag(prior), by_band))
+
+
 def _fisher(correlation: Floats | float) -> Floats:
-    """The scale on which a correlation's error does not shrink toward 1. At 0.7 it is stretched twice."""
+    """The scale on which a correlation's error does not shrink toward 1."""
     return np.arctanh(np.clip(correlation, -_SUREST, _SUREST))
 
 

@@ -21,7 +21,7 @@ from hsiscale._numerics.images import combine
 from hsiscale._numerics.line_steps import Lines, step_weights, steps_across
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._survey.elements import SHORTEST_LINE, ElementFits
-from hsiscale._survey.robust import MAD, NEIGHBOURS, like_ground, robust_variance, running_median
+from hsiscale._survey.robust import MAD, NEIGHBOURS, TAIL, like_ground, robust_variance, running_median
 from hsiscale._survey.slit import dust_shadows
 from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.stripe_covariance import step_filter
@@ -157,8 +157,12 @@ def continuous_patterns(levels: Floats, error: Floats, basis: Floats) -> Floats:
     found, known = basis, np.isfinite(error)
     centred = (levels - levels.sum(1, keepdims=True) / np.maximum(known.sum(1, keepdims=True), 1)) * known
     for _ in range(2):  # strong patterns hide faint ones
-        left = centred - found @ (found.T @ centred)
-        scale = np.sqrt((left**2).mean(1, keepdims=True) + 0.1 * np.median(error[known]))
+        least = 0.1 * np.median(error[known])
+        deviation = np.sqrt(robust_variance(centred - found @ (found.T @ centred))[:, None] + least)
+        left = centred - found @ _without_gross_errors(centred, found, found.T, deviation)
+        left *= 1 - _lone(left / deviation)  # one wild line would set its band's scale, and enter every pattern
+        left -= found @ (found.T @ left)
+        scale = np.sqrt((left**2).mean(1, keepdims=True) + least)
         edge, left = 1.15 * (np.sqrt(len(left)) + np.sqrt(left.shape[1])), left / scale
         spectra = eigh(left @ left.T, subset_by_value=(edge**2, np.inf))[1][:, ::-1] * scale
         new = spectra[:, like_ground(spectra, _PATTERN_BREADTH) > 0]
@@ -230,9 +234,13 @@ def _without_gross_errors(levels: Floats, basis: Floats, solver: Floats, deviati
     inside: Floats = solver @ levels
     for _ in range(_TRIMMING_ROUNDS if basis.size else 0):
         fit = basis @ inside
-        size = np.abs(levels - fit) / deviation
-        inside = solver @ (levels - (levels - fit) * _gross(size / np.maximum(MAD * np.median(size, 0), 1)))
+        inside = solver @ (levels - (levels - fit) * _lone((levels - fit) / deviation))
     return inside
+
+
+def _lone(errors: Floats) -> Floats:
+    """Near 1 for the errors (band, line), in deviations, that are gross also beside their line's other bands."""
+    return _gross(errors / np.maximum(MAD * np.median(np.abs(errors), 0), 1))
 
 
 def _gross(size: Floats) -> Floats:
@@ -262,7 +270,8 @@ def _evidence(levels: Floats, split: Floats, known: Mask, length: float) -> tupl
     error = np.sqrt(3 * (mean**2).sum(1) * (half**2).sum(1) / count**3) / 2
     faintest = max(_FAINTEST, 1.5 / length)  # a stripe below the error of a line's mean cannot be measured
     in_a_band = variance / (_IN_ONE_BAND * faintest + _CERTAIN * error)
-    in_all = variance.mean() / (faintest + _CERTAIN * np.linalg.norm(error) / len(error))
+    usual, its_error = (np.minimum(part, np.quantile(part, 1 - TAIL)) for part in (variance, error))  # of most bands
+    in_all = usual.mean() / (faintest + _CERTAIN * np.linalg.norm(its_error) / len(error))
     evidence = np.maximum(in_a_band, in_all)
     size = max(variance.mean(), variance[in_a_band > 1].sum() / len(variance))
     return float(size) if evidence.max() > 1 else 0.0, evidence
