@@ -2,8 +2,8 @@
 
     python benchmarks/locality.py --scenes FOLDER
 
-Each cell is their share in percent: by the band that moves most, and by the RMS over the bands.
-Takes about two minutes.
+Each kind of fault is put at seeded places. A pixel has moved if any of its bands has; the last column counts only those
+whose RMS over the bands has. Takes about five minutes.
 """
 
 import warnings
@@ -16,13 +16,27 @@ import hsiscale
 
 SIDE = 110
 SCENES = ("reno", "jasper", "pavia", "muufl", "abu-airport", "abu-urban", "urban", "enmap", "vims")
-# Where, and how many times the band's deviation is added there.
-FAULTS = {
-    "sample": (np.s_[30:31, 50:51, 50:51], 1e30),
-    "4 x 4 in a band": (np.s_[30:31, 40:44, 40:44], 1e3),
-    "column in a band": (np.s_[30:31, :, 44:45], -8),
-    "8 x 8 in all bands": (np.s_[:, 40:48, 30:38], 80),
-}
+PLACES = 2
+# Bands, rows and columns, where None is all; and how many times the band's deviation is added there.
+FAULTS = (
+    ((1, 1, 1), 1e30),
+    ((1, 4, 4), 1e3),
+    ((1, 3, 3), -5),
+    ((1, None, 1), -8),
+    ((1, None, 1), 0.5),
+    ((12, 5, 5), 3),
+    ((None, 3, 3), 10),
+    ((None, 6, 6), 80),
+    ((None, 9, 9), -1e4),
+)
+
+
+def placed(shape):
+    random = np.random.default_rng(0)
+    for sides, size in FAULTS * PLACES:
+        sides = [side or whole for side, whole in zip(sides, shape, strict=True)]
+        starts = random.integers(np.subtract(shape, sides), endpoint=True)
+        yield tuple(map(slice, starts, starts + sides)), size
 
 
 def moved(cube, stats, before, where, size):
@@ -32,7 +46,7 @@ def moved(cube, stats, before, where, size):
     change = np.abs(hsiscale.restore(labelled(spoilt)).to_numpy() - before)[stats.active]
     far = ~binary_dilation(near, np.ones((17, 17))) & np.isfinite(before).any(0)
     change = change[:, far] / stats.noise[:, None]
-    return f"{100 * (change > 3).any(0).mean():.2g} / {100 * (np.nanmean(change**2, 0) > 9).mean():.2g}"
+    return 100 * (change > 3).any(0).mean(), 100 * (np.nanmean(change**2, 0) > 9).mean()
 
 
 def main():
@@ -40,13 +54,14 @@ def main():
     options = parser_for(__doc__, SCENES).parse_args()
     scenes = Scenes(options.scenes)
     names = scenes.among(options.only)
-    heading("Scene", *FAULTS)
+    heading("Scene", f"Faults of {len(FAULTS) * PLACES} that move any", "Median, %", "Most, %", "Most by RMS, %")
     for name in names:
         cube = scenes.delivered(name)[:, :SIDE, :SIDE]
         stats = hsiscale.survey(labelled(cube))
         before = hsiscale.restore(labelled(cube), stats=stats).to_numpy()
-        shares = (moved(cube, stats, before, *fault) for fault in FAULTS.values())
-        row(title(name), *shares)
+        shares, by_rms = np.transpose([moved(cube, stats, before, *fault) for fault in placed(cube.shape)])
+        figures = (f"{figure:.2g}" for figure in (np.median(shares), shares.max(), by_rms.max()))
+        row(title(name), str(np.count_nonzero(shares)), *figures)
 
 
 if __name__ == "__main__":

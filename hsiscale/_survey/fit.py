@@ -91,7 +91,8 @@ def _alternate(
 ) -> tuple[Subspace, Tables, Course | None]:
     tables, course, redundancy = Tables.none(sample), None, 1.0
     for number in range(1, _ROUNDS + 2):
-        judged = tables = tables.refined(model, search)
+        # At first the subspace lacks so much of the scene that chance would decide what passes for a road.
+        judged = tables = tables.refined(model, replace(search, roads=number >= _ROUNDS))
         projection = tables.project(model)
         if number == 2:  # before that, the residual still holds much of the scene
             course, correlation = _between_pixels(projection, model, tables, search)

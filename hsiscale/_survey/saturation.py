@@ -95,10 +95,10 @@ def _hidden_ceilings(spectra: Floats, top: Floats) -> Floats:
                 piles[band] = values[place]
                 break
     at_pile = spectra == piles[:, None]
-    count, hidden = at_pile.sum(1), piles < top
-    for band in np.flatnonzero(hidden):
+    count, hidden = at_pile.sum(1), np.array(piles < top)
+    for band in np.flatnonzero(hidden).tolist():
         beside = np.nan_to_num(spectra[[other for other in (band - 1, band + 1) if 0 <= other < len(top)]], nan=-np.inf)
-        bright = (beside >= np.sort(beside)[:, -count[band], None]).any(0)
+        bright = np.asarray((beside >= np.sort(beside)[:, -count[band], None]).any(0))
         hidden[band] = bright[at_pile[band]].mean() > _by_chance(bright.mean())
     return np.where(hidden, piles, np.float32(np.inf))
 

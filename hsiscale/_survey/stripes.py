@@ -81,7 +81,13 @@ class Stripes:
 
 
 def refined(
-    stripes: Stripes, projection: Projection, model: Subspace, given: Integers, elements: bool, wanted: bool | None
+    stripes: Stripes,
+    projection: Projection,
+    model: Subspace,
+    given: Integers,
+    elements: bool,
+    wanted: bool | None,
+    roads: bool,
 ) -> Stripes:
     """One round, from a projection of the image as `stripes` correct it. `given` counts each line's samples.
 
@@ -103,7 +109,7 @@ def refined(
     applied = stripes.offset / noise + (stripes.gain - 1) * stripes.slit * (mean / noise + fits.signal)
     observed = np.where(known, applied + fits.level * scale, 0)
     error = np.where(known, 1 / np.maximum(fits.weight, 1e-6), np.inf)
-    patterns = continuous_patterns(observed, error, model.basis)
+    patterns = continuous_patterns(observed, error, model.basis) if roads else model.basis[:, :0]
     basis = np.hstack([model.basis, patterns])
     level, inside, unknown = _shrunk(observed, error, basis, np.inf)
     independent, evidence = _evidence(

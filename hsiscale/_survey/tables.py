@@ -23,6 +23,7 @@ class Search:
     columns: bool | None = None
     rows: bool | None = None
     heading: float | None = None  # of streaks, if the user knows it
+    roads: bool = True  # whether lines are searched for ground that the subspace lacks
 
     @property
     def automatic(self) -> bool:
@@ -56,13 +57,15 @@ class Tables:
     def refined(self, model: Subspace, search: Search, elements: bool = True) -> Self:
         """One round. `elements` says whether the columns are the detector's."""
         sample, projection = self.sample, self.project(model)
-        columns = stripes.refined(self.columns, projection, model, sample.column_counts, elements, search.columns)
+        columns = stripes.refined(
+            self.columns, projection, model, sample.column_counts, elements, search.columns, search.roads
+        )
         if search.rows is False:
             return replace(self, columns=columns)
         parts = [getattr(projection, part.name) for part in fields(projection)]
         del projection  # so that each part is freed as soon as it is turned
         turned = Projection(*(sample.rows_as_columns(parts.pop(0)) for _ in range(len(parts))))
-        rows = stripes.refined(self.rows, turned, model, sample.row_counts, False, search.rows)
+        rows = stripes.refined(self.rows, turned, model, sample.row_counts, False, search.rows, search.roads)
         return replace(self, columns=columns, rows=rows)
 
     def steadied(self, model: Subspace) -> Stripes:

@@ -27,3 +27,10 @@ def test_the_noise_that_real_bands_share_leaves_a_river(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "pavia-bridge.mat")
     before, after = (values[:, 45:95, 55:95].diff("x").std(("y", "x")) for values in (cube, hsiscale.restore(cube)))
     assert np.median(after / before) < 0.45
+
+
+def test_real_oblique_stripes_are_not_drawn_into_the_clean_bands(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "abu-urban-1.mat")
+    stats = hsiscale.survey(cube)
+    removed = (cube - hsiscale.restore(cube, stats=stats)).std(("y", "x")) / stats.noise
+    assert removed[40:90].max() < 1.3

@@ -145,3 +145,43 @@ def test_a_patch_hardly_moves_a_real_scene_of_whole_numbers_and_stripes(shared):
     plain, other = surveyed(cube), surveyed(spoilt)
     assert np.sqrt(np.mean(((other.offset - plain.offset) / plain.noise[:, None]) ** 2)) < 0.3
     np.testing.assert_allclose(other.noise, plain.noise, rtol=0.07)
+
+
+def test_one_bad_column_does_not_switch_on_corrections_in_other_bands():
+    cube = noisy(mixture(100, 100, 40))
+    cube[7, :, 30] += 12 * SIGMA
+    stats = surveyed(cube)
+    assert stats.offset[7, 30] + (stats.gain[7, 30] - 1) * stats.mean[7] == pytest.approx(12 * SIGMA, rel=0.1)
+    assert not np.delete(stats.offset, 7, 0).any()
+
+
+def test_a_strong_patch_does_not_switch_off_the_smoothing_of_its_band():
+    cube, where = CUBE.copy(), np.s_[7:8, 40:44, 40:44]
+    cube[where] += 50 * SIGMA
+    stats = surveyed(CUBE)
+    change = restored(cube, stats=stats) - restored(CUBE, stats=stats)
+    assert change[where].mean() == pytest.approx(50 * SIGMA, rel=0.03)
+    assert rms(change[7, 60:]) < 0.25 * SIGMA
+
+
+def test_a_fault_above_the_ceiling_of_one_band_does_not_hide_it():
+    cube, ceiling = CUBE.copy(), np.quantile(CUBE[7], 0.9).astype("f4")
+    cube[7] = np.minimum(cube[7], ceiling)
+    cube[:, 40:43, 40:43] += 50
+    np.testing.assert_array_equal(surveyed(cube).saturation, np.where(np.arange(40) == 7, ceiling, np.inf))
+
+
+def test_nor_does_it_hide_a_converters_ceiling_where_one_sample_reaches_it():
+    cube = CUBE.copy()
+    cube[20:] += 1 - np.quantile(cube[20:], 0.9, axis=(1, 2), keepdims=True)
+    cube[3, 10, 10] = 1
+    cube = np.minimum(cube, 1)
+    cube[:, 40:43, 40:43] += 50
+    assert surveyed(cube).saturation[3] == 1
+
+
+def test_a_corrupt_patch_does_not_change_the_verdicts_on_a_real_scenes_odd_pixels(shared):
+    cube, where = hsiscale.open_cube(shared / "cubes" / "MUUFL.mat").to_numpy(), np.s_[:, 40:48, 30:38]
+    spoilt = cube.copy()
+    spoilt[where] += 80 * cube.std((1, 2), keepdims=True)
+    assert far_move(restored(cube), restored(spoilt), where, surveyed(cube).noise[:, None, None]) < 3

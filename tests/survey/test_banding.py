@@ -101,3 +101,9 @@ def test_another_line_does_not_get_this_ones_jumps():
     stats, other = surveyed(striped(noisy(CLEAN)) + jumps(112).astype("f4")), mixture(112, 96, seed=9)
     with pytest.warns(hsiscale.HsiscaleWarning, match="another scene"):
         assert rms(restored(striped(noisy(other, seed=5)), stats=stats) - other) < 0.36 * SIGMA
+
+
+def test_interference_is_found_beside_holes():
+    cube = noisy(CLEAN + hum(0.25))
+    cube[:, 20::24, 20::24] = cube[:, 50:59, 50:59] = np.nan
+    assert surveyed(cube).interference.frequency.ravel() == pytest.approx([0.5, 0.9], abs=0.01)

@@ -99,3 +99,15 @@ def test_a_slanted_footprint_has_no_seam_and_no_damaged_edge(fill):
     assert rms((tiled - clean)[:, edge]) < min(
         1.5 * rms((tiled - clean)[:, inside]), 0.35 * rms((cube - clean)[:, edge])
     )
+
+
+def test_stripes_that_some_bands_share_are_not_drawn_into_the_others():
+    random, sigma = np.random.default_rng(4), SIGMA / 20
+    levels = random.standard_normal((2, 200))[:, np.rint(across(22)).astype(int)]
+    spectra = (np.arange(60) >= 40) * (smooth_spectra(2, 60, 5) - 0.3)
+    rough = mixture(104, 96)[:, :, random.permutation(96)][:, random.permutation(104)]
+    clean = 0.8 * CLEAN + 0.2 * rough
+    cube = noisy(clean + 100 * sigma * np.einsum("kb,kyx->byx", spectra, levels), sigma)
+    error = restored(cube, heading=22) - clean
+    assert rms(error[40:]) < 0.5 * rms((cube - clean)[40:])
+    assert rms(error[:40]) < 0.45 * sigma
