@@ -1,6 +1,6 @@
 """A projection to many workers, by replaying the task times and dependencies of a real run on one thread.
 
-python benchmarks/replay.py FOLDER [--rows 10000] [--output zarr]
+python benchmarks/replay.py FOLDER [--rows 10000] [--output zarr] [--cog]
 
 The default line takes 10 GB, and as much again for its result. Whatever the run does outside its tasks is replayed on
 one client, which all lines share. Moving data between workers is taken to be free, and the storage to keep up.
@@ -94,9 +94,9 @@ def replayed(tasks, lines, workers):
                 release(line, follower)
 
 
-def record(header, output):
+def record(header, output, cog):
     with dask.config.set(scheduler=(recorder := Recorder()), num_workers=1), warnings.catch_warnings(action="ignore"):
-        hsiscale.save(hsiscale.restore(hsiscale.open_cube(header), defer=True), output)
+        hsiscale.save(hsiscale.restore(hsiscale.open_cube(header), defer=True), output, cog=cog)
     recorder.client_work()
     return recorder.tasks
 
@@ -106,14 +106,15 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--rows", type=int, default=10_000)
     parser.add_argument("--output", default="zarr", help="the result's suffix")
+    parser.add_argument("--cog", action="store_true", help="with --output tif")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         header = Path(folder, "scene.hdr")
         pattern = prepared_pattern(header)
-        record(header, Path(folder, f"first.{options.output}"))  # a worker loads the kernels only once
+        record(header, Path(folder, f"first.{options.output}"), options.cog)  # a worker loads the kernels only once
         write_scene(header, pattern, options.rows, WIDTH, "bil")
-        tasks = record(header, Path(folder, f"restored.{options.output}"))
+        tasks = record(header, Path(folder, f"restored.{options.output}"), options.cog)
     seconds, counts = Counter(), Counter(task.name for task in tasks)
     for task in tasks:
         seconds[task.name] += task.seconds

@@ -9,6 +9,7 @@ from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from hsiscale._api.describing import info
     from hsiscale._api.quality import compare, report, simulate
     from hsiscale._api.restoring import load_statistics, restore, survey
     from hsiscale._api.saving import plan, run, save
@@ -22,6 +23,7 @@ __all__ = [
     "Statistics",
     "__version__",
     "compare",
+    "info",
     "load_statistics",
     "open_cube",
     "plan",
@@ -37,6 +39,7 @@ __all__ = [
 
 # Imported on first use, so that the command line answers at once.
 _HOMES = {
+    "_api.describing": ("info",),
     "_api.quality": ("compare", "report", "simulate"),
     "_api.restoring": ("load_statistics", "restore", "survey"),
     "_api.saving": ("plan", "run", "save"),

@@ -84,7 +84,10 @@ def save(
 
 
 def plan(cube: xr.DataArray | xr.Dataset, path: str | os.PathLike[str], **options: Any) -> Plan:
-    """Check everything that `save` would with the same arguments, and tell what it would take. Nothing is written."""
+    """Check everything that `save` would with the same arguments, and tell what it would take.
+
+    Nothing is written, except that a bucket is tried with an empty object, which is deleted at once.
+    """
     given = inspect.signature(save).bind(cube, path, **options)
     given.apply_defaults()
     with _planned(**given.arguments) as planned:

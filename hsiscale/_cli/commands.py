@@ -111,19 +111,7 @@ def info(
     storage: Keywords,
 ) -> None:
     """Describe a cube from its header, or say how far an unfinished output got."""
-    from hsiscale._io.location import Location, StorageError
-    from hsiscale._io.summary import summarise
-    from hsiscale._output.workspace import progress_of
-
-    progress = progress_of(Location.of(path, storage["storage_options"]))
-    unfinished = [("unfinished", f"{progress}; repeat the command that began it")] if progress else []
-    try:
-        facts = summarise(hsiscale.open_cube(path, **reading, **storage))
-    except HsiscaleError as error:
-        if not unfinished or isinstance(error, StorageError):
-            raise
-        facts = []
-    print(with_flags(table([("path", path), *facts, *unfinished])))
+    print(with_flags(table([("path", path), *hsiscale.info(path, **reading, **storage).items()])))
 
 
 def report(
@@ -245,7 +233,7 @@ def demo(
     overwrite: Annotated[bool, switch("--overwrite", "Replace the files of an earlier demo.")] = False,
 ) -> None:
     """Simulate a flight line, restore it, and show the result."""
-    from hsiscale._report.views import poster
+    from hsiscale._cli.poster import save_poster
 
     line, _, truth, restored, picture, page = files = [str(folder / name) for name in _DEMO_FILES]
     if folder.is_file():
@@ -264,7 +252,8 @@ def demo(
         before, after = (_formatted(hsiscale.compare(truth, cube)) for cube in (line, restored))
     print(table([("", *_SCORES), ("before", *before), ("after", *after)]))
     _announce("report", line, restored, page)
-    poster(*(hsiscale.open_cube(cube)[_PICTURED] for cube in (line, restored))).save(picture, optimize=True)
+    noisy, clean = (hsiscale.open_cube(cube)[_PICTURED].compute() for cube in (line, restored))
+    save_poster(noisy, clean, picture)
     with showing():
         hsiscale.report(line, restored, page, overwrite=overwrite)
     print(f"Before and after: {picture}\nOpen the report in a browser: {Path(page).absolute()}")

@@ -28,7 +28,8 @@ _BLOCK_COPIES, _HELD_COPIES = 3.5, 2.5  # as stored, decoded, and rearranged
 _LEAST_DECODED_BYTES = 2**24  # small blocks are decoded several at a time
 _TILES_AHEAD_PER_WORKER = 3  # enough that empty or quick tiles leave no worker idle
 # Measured peaks, in bytes.
-_EXPORT_BYTES_PER_THREAD, _COG_BYTES, _REPORT_BYTES, _REPORT_BYTES_PER_THREAD = 200e6, 500e6, 500e6, 100e6
+_EXPORT_BYTES_PER_THREAD, _REPORT_BYTES, _REPORT_BYTES_PER_THREAD = 200e6, 500e6, 100e6
+_COG_TILES = 3.5 * 128**2  # pixels for each thread: a tile, its compressed copies and the sums of its overview
 _EFFICIENT_TILE = 64  # below it, the overlap is too large a part of the work
 _SMALLEST_TILE = 24
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -98,7 +99,8 @@ class MemoryPlan:
         """After tiles, the export reads our own store. The report reads the input again."""
         scene, threads = 4 * math.prod(self.shape), self.finishers
         windows = self.exports * min(3 * scene, _EXPORT_BYTES_PER_THREAD * threads)
-        exporting = self._in_all(windows + self.cog * min(3 * scene, _COG_BYTES), 0 if self.workers else threads)
+        compressing = self.cog * 4 * self.shape[0] * _COG_TILES * threads
+        exporting = self._in_all(windows + compressing, 0 if self.workers else threads)
         reporting = self._in_all(min(4 * scene, max(_REPORT_BYTES, _REPORT_BYTES_PER_THREAD * threads)), threads)
         return max(exporting, self.reports * reporting)
 

@@ -118,12 +118,21 @@ def run_calls(stage: str, calls: Sequence[Call], receive: Callable[[Any], None] 
         advance(stage, done, total)
 
     executor = current()
-    if len(calls) > 1 and (memory := executor.capacity()[2]):
+    if len(calls) > 1 and total and (memory := executor.capacity()[2]):
         executor = executor.limited(max(1, int((memory - PROCESS_BYTES) / (4 * _COPIES_IN_A_CALL * max(sizes)))))
     advance(stage, done, total)
     keys = [(name, number) for number in range(len(calls))]
     executor.run(graph, (keys[first : first + PANEL_CHUNKS] for first in range(0, len(keys), PANEL_CHUNKS)), finished)
     return results
+
+
+def run_all(functions: Sequence[Callable[[], None]]) -> None:
+    """For short tasks that need no window."""
+    run_calls("", [(partial(_without_windows, function), []) for function in functions])
+
+
+def _without_windows(function: Callable[[], None], _: list[Floats]) -> None:
+    retried(function)
 
 
 def _call(function: Callable[[list[Floats]], Any], windows: list[Floats]) -> Any:

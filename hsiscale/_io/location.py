@@ -292,7 +292,7 @@ class Location:
         return self._call(lambda system, path: system.rm(path, recursive=True))  # the local one has no patterns
 
     def check_writable(self, room: str = "") -> None:
-        """As far as that shows without writing. `room` is what may be added to the name on the way."""
+        """It leaves nothing behind. `room` is what may be added to the name on the way."""
         if not (file := self.local):
             return self._check_bucket()
         folder = next(place for place in file.parents if os.path.lexists(place))
@@ -334,10 +334,17 @@ class Location:
             self.exists()
             missing = protocol in _WITH_BUCKETS and not bucket.exists()
         except DeniedError:  # one may be allowed to write and not to list
-            pass
-        else:
-            if missing:
-                raise HsiscaleError(f"cannot write {self}: there is no bucket {bucket}; create it, or check the URL")
+            missing = False
+        if missing:
+            raise HsiscaleError(f"cannot write {self}: there is no bucket {bucket}; create it, or check the URL")
+        if protocol in _WITH_BUCKETS:  # a bucket tells its permissions only to one who tries
+            probe = self.with_ending(f".{uuid.uuid4().hex}.probe")
+            try:
+                probe.write(b"")
+            except DeniedError:
+                remedy = "check the bucket's permissions, and the credentials in `storage_options`"
+                raise DeniedError(f"cannot write {self}: the bucket refuses it; {remedy}") from None
+            probe.remove_file()
 
     def _system(self) -> tuple[fsspec.AbstractFileSystem, str]:
         if self.local:

@@ -14,9 +14,9 @@ from hsiscale._io.opening import LOOKUP_COORDINATE
 from hsiscale._io.text import size_text
 
 
-def summarise(cube: xr.DataArray) -> list[tuple[str, str]]:
+def summarise(cube: xr.DataArray) -> dict[str, str]:
     bands, rows, columns = cube.shape
-    facts = {
+    return {
         "format": cube.encoding["source_format"],
         "size": f"{rows} rows x {columns} columns x {bands} bands ({size_text(cube.nbytes)} as float32)",
         **_spectral(cube),
@@ -24,7 +24,6 @@ def summarise(cube: xr.DataArray) -> list[tuple[str, str]]:
         **{key: as_text(cube.attrs[key]) for key in ("units", "description") if isinstance(cube.attrs.get(key), str)},
         **_history(cube),
     }
-    return list(facts.items())
 
 
 def _spectral(cube: xr.DataArray) -> dict[str, str]:

@@ -23,6 +23,7 @@ from hsiscale._io.zarr.writing import is_our_output
 from hsiscale._output.export import check_output, format_of, needs_export, output_files
 from hsiscale._output.workspace import State, Workspace, check_workspace, partial_folder, workspace
 
+_COG = 5 / 3  # times the image: its overviews are a third more, and are kept once more until it is whole
 _GDAL_NOTES = (".aux.xml", ".ovr")
 _COMPANIONS = (".glt.tif", ".loc.tif")  # of a swath; a file of the same stem in another format may own them
 
@@ -95,7 +96,8 @@ class Destination:
         if (state := self.unfinished) and state.chunks:
             size *= 1 - state.chunks_done(partial_folder(self.place)) / state.chunks
         if self.exported or not staged:
-            size += (self.options.number_format()[0].itemsize + 4 * (self.layers - 1)) * (2 if self.options.cog else 1)
+            sample = self.options.number_format()[0].itemsize + 4 * (self.layers - 1)
+            size += sample * (_COG if self.options.cog else 1)
         return int(size * self.scenes * math.prod(shape))
 
     def check(self, cube: xr.DataArray, staged: bool, identity: dict[str, Any]) -> None:

@@ -18,12 +18,13 @@ from hsiscale._cube.canonical import DIMS, canonical, dimensions, good_bands, le
 from hsiscale._cube.georeference import georeferenced, transform_of
 from hsiscale._cube.ortho import OrthoSource
 from hsiscale._engine.cluster import Cluster, current, here, using
-from hsiscale._engine.windows import WindowReader, map_windows
+from hsiscale._engine.windows import WindowReader, map_windows, run_all
 from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._io.contents import BlockWriter, contents_of, lookup_of
 from hsiscale._io.envi.reading import envi_files
 from hsiscale._io.envi.writing import check_envi, envi_writer
-from hsiscale._io.geotiff.writing import TILE, geotiff_writer, make_cog
+from hsiscale._io.geotiff.cog import cog_writer
+from hsiscale._io.geotiff.writing import TILE, geotiff_writer
 from hsiscale._io.location import Location, retried
 from hsiscale._io.netcdf.writing import netcdf_writer
 from hsiscale._io.opening import LOOKUP_COORDINATE
@@ -43,6 +44,7 @@ _FORMATS = {
 _WRITERS: dict[str, Any] = {
     "zarr": zarr_writer,
     "geotiff": geotiff_writer,
+    "cog": partial(cog_writer, run_all),
     "netcdf": netcdf_writer,
     "envi": envi_writer,
 }
@@ -135,13 +137,12 @@ def export(
         measure = partial(_magnitudes, good if good.any() else ~good)
         step = fitting_step(dtype, chain(*(map_windows("measuring", measure, [reader], windows) for reader in readers)))
     packing, options = Packing(dtype, step or 1.0), replace(options, from_many_machines=isinstance(current(), Cluster))
-    with _WRITERS[name](path if name == "zarr" else path.local, contents, packing, size, options) as write:
+    writer = _WRITERS["cog" if options.cog else name]
+    with writer(path if name == "zarr" else path.local, contents, packing, size, options) as write:
         clipped = sum(
             sum(map_windows("writing", partial(_store, packing, write, scene), [reader], windows))
             for scene, reader in zip(np.ndindex(*leading.values()), readers, strict=True)
         )
-    if options.cog and path.local:
-        current().call("cog", partial(make_cog, path.local))
     if clipped:
         low, high = (limit * packing.step for limit in packing.limits)
         _warn(

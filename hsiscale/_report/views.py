@@ -1,6 +1,6 @@
 """A view is one band of a cube in grey, or three in colour: choosing them, reading only those, and their contrast.
 
-The quick look and the demo's poster are views without a page around them.
+The quick look is a view without a page around it.
 """
 
 import uuid
@@ -11,7 +11,6 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from PIL import Image, ImageDraw, ImageFont
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._cube.canonical import DIMS, WAVELENGTH_NAMES, canonical, good_bands, source_of, wavelengths
@@ -19,7 +18,6 @@ from hsiscale._cube.georeference import crs_of, is_rotated, transform_of
 from hsiscale._errors import HsiscaleError
 from hsiscale._io.source import FileSource, lazy_cube
 from hsiscale._report.overview import stride_for
-from hsiscale._report.sample import ratio, robust_deviation
 
 Pixels = NDArray[np.uint8]  # (y, x, 4), transparent in gaps
 
@@ -30,7 +28,6 @@ _GREY_VIEWS = 3  # with the colour view they fill one row of buttons
 _MOST_WARNED = 6  # the run and the report each have three checks that name bands
 _GAMMA = 0.8  # lifts the shadows a little, as most ground is darker than the brightest roofs
 _TRIES = 4  # each reads three bands, so a cube that is empty throughout is not read whole
-_ZOOM, _GAP, _HEADING = 2, 6, 26  # the poster's pixels: for one of the scene, between panels, and for a line of text
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,25 +182,6 @@ def plot_rgb(cube: xr.DataArray, ax: Any = None) -> Any:
     ax.imshow(Stretch.of(channels[order]).paint(channels[order]), extent=extent, origin="upper")
     ax.set(title=view.title, xlabel=labels[0], ylabel=labels[1])
     return ax
-
-
-def poster(before: xr.DataArray, after: xr.DataArray) -> Image.Image:
-    """One picture of a small (band, y, x) window before and after, in colour and in its noisiest band."""
-    spectrum, earlier, later = Spectrum.of(after), before.to_numpy(), after.to_numpy()
-    noisiness = ratio(robust_deviation(earlier - later), later.std(axis=(1, 2)))
-    panels = []
-    for view in (colour_view(spectrum, good_bands(after)), grey_views(spectrum, noisiness)[0]):
-        bands = list(view.bands)
-        stretch, name = Stretch.of(later[bands]), view.kind if len(bands) > 1 else view.names
-        panels += [(f"{name}, before", stretch.paint(earlier[bands])), (f"{name}, after", stretch.paint(later[bands]))]
-    height, width = (_ZOOM * side for side in later.shape[1:])
-    page = Image.new("RGB", (len(panels) * (width + _GAP) - _GAP, _HEADING + height), "white")
-    pen, font = ImageDraw.Draw(page), ImageFont.load_default(16)
-    for number, (label, pixels) in enumerate(panels):
-        left = number * (width + _GAP)
-        page.paste(Image.fromarray(np.repeat(np.repeat(pixels, _ZOOM, 0), _ZOOM, 1)), (left, _HEADING))
-        pen.text((left + 2, 3), label, fill="#1c2430", font=font)
-    return page
 
 
 def plot_spectrum(spectra: xr.DataArray, ax: Any = None, **options: Any) -> Any:

@@ -1,8 +1,9 @@
 import numpy as np
+import pytest
 from format_fixtures import counts, write_emit, write_envi
 from numpy.testing import assert_array_equal
 
-from hsiscale import open_cube
+from hsiscale import HsiscaleError, info, open_cube
 from hsiscale._cli import main
 
 FIELDS = "wavelength = {400,500,600,700}\nmap info = {UTM, 1, 1, 100, 900, 2, 2, 12, North, WGS-84, rotation=30}"
@@ -13,6 +14,14 @@ def test_info_describes_a_cube(tmp_path, capsys):
     shown = capsys.readouterr().out
     for fact in ("ENVI BIL", "5 rows x 7 columns x 4 bands", "400 to 700 nm", "0,2-3", "EPSG:32612", "rotated by 30"):
         assert fact in shown
+
+
+def test_so_does_the_function(tmp_path):
+    header = write_envi(tmp_path, counts(), FIELDS)
+    assert info(header, window="1:3,:")["size"].startswith("2 rows x 7 columns x 4 bands")
+    assert "unfinished" not in info(header)
+    with pytest.raises(HsiscaleError, match="expected the path"):
+        info(open_cube(header))
 
 
 def test_convert_passes_its_options_on(tmp_path):

@@ -88,12 +88,12 @@ def workers_of(stream, name):
     return {task["worker"] for task in stream.data if key_split(task["key"]) == name}
 
 
-@pytest.mark.parametrize("name", ["out.tif", "out.nc", "out.img", "out.bsq", "out.zarr"])
+@pytest.mark.parametrize("name", ["out.tif", "cog.tif", "out.nc", "out.img", "out.bsq", "out.zarr"])
 def test_an_export_is_spread_over_the_workers(client, tmp_path, monkeypatch, name):
     cube = hsiscale.open_cube(write_line(tmp_path / "line.hdr", (8, 140, 150)))
     monkeypatch.setattr(source, "_CHUNK_VOXELS", 500 if name == "out.bsq" else 20_000)  # 500: parts of rows
     with distributed.get_task_stream(client) as stream:
-        hsiscale.save(cube, tmp_path / name)
+        hsiscale.save(cube, tmp_path / name, cog=name == "cog.tif")
     assert len(workers_of(stream, "writing")) == 2
     np.testing.assert_array_equal(values_of(tmp_path / name), noisy_cube((8, 140, 150)))
 

@@ -66,6 +66,23 @@ def test_refusals_on_s3(options):
         plan(scene(), "s3://absent/out.tif", storage_options=options)
 
 
+def test_a_plan_finds_that_a_bucket_may_only_be_read_and_leaves_nothing_in_one_that_may_be_written(options, tmp_path):
+    bucket, system = uuid.uuid4().hex, s3fs.S3FileSystem(**options)
+    system.mkdir(bucket)
+    plan(scene(), f"s3://{bucket}/out.tif", storage_options=options)
+    assert not Location(f"s3://{bucket}", options).files()
+
+    rule = {"Effect": "Deny", "Principal": "*", "Action": "s3:PutObject", "Resource": f"arn:aws:s3:::{bucket}/*"}
+    system.call_s3(
+        "put_bucket_policy", Bucket=bucket, Policy=json.dumps({"Version": "2012-10-17", "Statement": [rule]})
+    )
+    with pytest.raises(HsiscaleError, match=f"cannot write s3://{bucket}/out.tif: the bucket refuses"):
+        plan(scene(), f"s3://{bucket}/out.tif", storage_options=options)
+    with pytest.raises(HsiscaleError, match=r"page\.html: the bucket refuses"):
+        clean = restore(noisy_cube(), defer=True)
+        plan(clean, tmp_path / "out.zarr", report=f"s3://{bucket}/page.html", storage_options=options)
+
+
 @pytest.mark.parametrize("name", ["line[1].zarr", slow("l*.zarr"), slow("line?.zarr")])
 def test_no_name_is_a_pattern(options, name):
     folder = Location(f"s3://scenes/{uuid.uuid4().hex}", options)

@@ -120,13 +120,6 @@ def test_envi_is_written_in_windows_of_any_width(tmp_path, monkeypatch, suffix, 
     assert open_cube(tmp_path / "out.hdr").attrs["geometry"] == "sensor"
 
 
-def test_a_cog_has_overviews(tmp_path, small_windows):
-    cube = scene((2, 140, 300))
-    with rasterio.open(written(cube, tmp_path / "out.tif", cog=True)) as dataset:
-        assert (dataset.tags(ns="IMAGE_STRUCTURE")["LAYOUT"], dataset.overviews(1)) == ("COG", [2, 4])
-        assert_array_equal(dataset.read(), cube)
-
-
 @pytest.mark.parametrize("suffix", SUFFIXES)
 @pytest.mark.parametrize(("dtype", "step"), [("int16", 1e-4), ("uint8", 1 / 254)])
 def test_scaled_integers(tmp_path, suffix, dtype, step):

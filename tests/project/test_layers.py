@@ -31,6 +31,12 @@ def test_the_numerics_know_nothing_of_files_or_dask(layer):
     assert not {name.split(".")[0] for name in imports_of(layer)} & {"dask", "xarray", "zarr", "rasterio", "pathlib"}
 
 
+def test_the_commands_take_only_names_and_messages_from_behind_the_public_functions():
+    inner = {name for name in imports_of("_cli") if name.startswith("hsiscale._")}
+    names = {"hsiscale._models.registry", "hsiscale._quality.cases"}  # of the methods and the noises, for the help
+    assert {name.split(".")[1] for name in inner - names} <= {*BASICS, "_cli"}
+
+
 @pytest.mark.parametrize("modules", ["hsiscale, xarray", "xarray, hsiscale"])
 def test_the_accessor_is_there_in_either_order_of_imports(modules):
     code = f"import {modules}; print(callable(xarray.DataArray([1]).hsi.restore))"

@@ -1,11 +1,10 @@
-"""Writing tiled GeoTIFF, and Cloud Optimized GeoTIFF from it."""
+"""Writing tiled GeoTIFF, and the tags and companions that it shares with the other formats."""
 
 import errno
 import itertools
 import json
 import math
 import re
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -13,11 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import rasterio
-import rasterio.shutil
 
 from hsiscale._io.contents import BlockWriter, Contents, as_text
-from hsiscale._io.geotiff.reading import GDAL_CACHE_BYTES, indexed_size, open_raster
+from hsiscale._io.geotiff.reading import indexed_size, open_raster
 from hsiscale._io.options import Packing, WriteOptions
 from hsiscale._io.product import FORMAT_VERSION, LOCATION_PLANES, VERSION_KEY
 from hsiscale._io.recognition import companion
@@ -30,31 +27,28 @@ TILE = 128  # a COG's tile holds every band, so larger ones would be tens of meg
 def geotiff_writer(
     path: Path, contents: Contents, packing: Packing, window: tuple[int, int], options: WriteOptions
 ) -> Iterator[BlockWriter]:
-    tags = contents.attrs | {VERSION_KEY: FORMAT_VERSION, "provenance": json.dumps(contents.provenance)}
-    if companions := write_companions(path, contents):
-        tags["companions"] = companions
-    yield _tiled(path, contents, packing, tags)
-
-
-def make_cog(path: Path) -> None:
-    """Rewrite a finished GeoTIFF."""
-    with tempfile.TemporaryDirectory(prefix=".cog-", dir=path.parent) as folder:
-        plain = path.rename(Path(folder, "plain.tif"))
-        layout = {"blocksize": TILE, "bigtiff": "if_safer", "resampling": "average"}
-        with rasterio.Env(GDAL_CACHEMAX=4 * GDAL_CACHE_BYTES), open_raster(plain) as dataset:
-            rasterio.shutil.copy(dataset, path, driver="COG", compress="deflate", level=1, predictor="yes", **layout)
-    with open_raster(path) as dataset:  # GDAL only logs a failure of the writes that it makes on closing
-        if not 0 < indexed_size(dataset) <= path.stat().st_size:
-            raise OSError(errno.EIO, "GDAL could not write the COG to its end", str(path))
-
-
-def _tiled(path: Path, contents: Contents, packing: Packing, tags: dict[str, Any]) -> BlockWriter:
     """GDAL lays out an uncompressed file, whose tiles are then written directly, by several threads at once."""
     bands, rows, columns = contents.shape
     height, width = _tile_side(rows), _tile_side(columns)
-    profile = {"count": bands, "height": rows, "width": columns, "dtype": packing.dtype.name, "endianness": "native"}
-    profile |= {"tiled": True, "blockysize": height, "blockxsize": width}
-    profile |= {"interleave": "band", "photometric": "minisblack", "bigtiff": "if_safer"}
+    profile = {"blockysize": height, "blockxsize": width, "interleave": "band", "endianness": "native"}
+    lay_out(path, contents, packing, profile)
+    with open_raster(path) as dataset:
+        start = int(dataset.get_tag_item("BLOCK_OFFSET_0_0", "TIFF", 1) or 0)
+        shape = (bands, math.ceil(rows / height), math.ceil(columns / width), height, width)
+        tiles = RawArray(path, start, shape, packing.dtype)
+        if indexed_size(dataset) != tiles.end:
+            raise OSError(errno.EIO, "GDAL could not lay out the GeoTIFF", str(path))
+    yield partial(_write_tiles, tiles)
+
+
+def lay_out(path: Path, contents: Contents, packing: Packing, profile: dict[str, Any]) -> None:
+    """A tiled file with all its tags and companions, and no samples yet."""
+    tags = contents.attrs | {VERSION_KEY: FORMAT_VERSION, "provenance": json.dumps(contents.provenance)}
+    if companions := write_companions(path, contents):
+        tags["companions"] = companions
+    bands, rows, columns = contents.shape
+    profile = profile | {"count": bands, "height": rows, "width": columns, "dtype": packing.dtype.name}
+    profile |= {"tiled": True, "photometric": "minisblack", "bigtiff": "if_safer"}
     if contents.transform is not None:
         profile |= {"crs": contents.crs, "transform": contents.transform}
     # Without nodata, GDAL makes room for the tiles without filling them.
@@ -65,12 +59,8 @@ def _tiled(path: Path, contents: Contents, packing: Packing, tags: dict[str, Any
         dataset.update_tags(**{_tag_name(key): as_text(value) for key, value in tags.items()})
         _describe_bands(dataset, contents, packing)
     with open_raster(path) as dataset:
-        start = int(dataset.get_tag_item("BLOCK_OFFSET_0_0", "TIFF", 1) or 0)
-        shape = (bands, math.ceil(rows / height), math.ceil(columns / width), height, width)
-        tiles = RawArray(path, start, shape, packing.dtype)
-        if indexed_size(dataset) != tiles.end or dataset.nodata is None:
-            raise OSError(errno.EIO, "GDAL could not lay out the GeoTIFF", str(path))
-    return partial(_write_tiles, tiles)
+        if dataset.nodata is None:  # GDAL only logs a failure of the writes that it makes on closing
+            raise OSError(errno.EIO, "GDAL could not write the tags of the GeoTIFF", str(path))
 
 
 def _write_tiles(tiles: RawArray, rows: slice, columns: slice, block: np.ndarray) -> None:
