@@ -98,8 +98,8 @@ def _hidden_ceilings(spectra: Floats, top: Floats) -> Floats:
     count, hidden = at_pile.sum(1), np.array(piles < top)
     for band in np.flatnonzero(hidden).tolist():
         beside = np.nan_to_num(spectra[[other for other in (band - 1, band + 1) if 0 <= other < len(top)]], nan=-np.inf)
-        bright = np.asarray((beside >= np.sort(beside)[:, -count[band], None]).any(0))
-        hidden[band] = bright[at_pile[band]].mean() > _by_chance(bright.mean())
+        bright = np.asarray(beside >= np.sort(beside)[:, -count[band], None])
+        hidden[band] = bright[:, at_pile[band]].any(0).mean() > _by_chance(bright.mean(1).max(initial=0))
     return np.where(hidden, piles, np.float32(np.inf))
 
 

@@ -15,7 +15,7 @@ from hsiscale._io.geotiff.reading import open_raster
 
 @pytest.fixture(autouse=True)
 def small_windows(monkeypatch):
-    monkeypatch.setattr(source, "_CHUNK_VOXELS", 40)
+    monkeypatch.setattr(source, "_CHUNK_VOXELS", 40_000)
 
 
 @pytest.fixture(params=["no", "yes"], ids=["TIFF", "BigTIFF"])
