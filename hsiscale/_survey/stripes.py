@@ -29,6 +29,7 @@ from hsiscale._survey.stripe_covariance import step_filter
 _FAINTEST = 0.02  # stripe variance as a share of the noise's; correcting less would gain under 0.1 dB
 _IN_ONE_BAND = 4  # times that, for stripes that only some bands have
 _CERTAIN = 5.0  # standard errors
+_FULL_EVIDENCE = 1.5  # times the least. What a slower fade leaves of faint stripes would be taken for streaks.
 _SURE_LENGTH = 64  # pixels. A sample has so many short rows that impulses make a few of them look dead.
 _WIDEST_GAINS = 0.1  # deviation of the prior for ordinary elements; a flat column says nothing of its gain
 _GAINS = 0.25, 4.0  # the range of a correction; a weaker element is masked
@@ -112,9 +113,10 @@ def refined(
     patterns = continuous_patterns(observed, error, model.basis) if roads else model.basis[:, :0]
     basis = np.hstack([model.basis, patterns])
     level, inside, unknown = _shrunk(observed, error, basis, np.inf)
-    independent, evidence = _evidence(
-        observed - basis @ inside, fits.split * scale, known, float(np.median(fits.count[known]))
-    )
+    faintest = max(_FAINTEST, 1.5 / np.median(fits.count[known]))  # the error of a line's mean hides fainter ones
+    if model.taps is not None:  # whitening the noise that bands share amplifies stripes that they do not
+        faintest /= (model.taps**2).sum(1).mean()
+    independent, evidence = _evidence(observed - basis @ inside, fits.split * scale, known, float(faintest))
 
     images, halves = projection.images(model), Lines(second_half * columns + np.arange(columns), (2, columns))
     ground = images + (model.basis.T @ (mean / noise)).astype(np.float32)[:, None]
@@ -135,7 +137,7 @@ def refined(
         gain = np.clip(1 + slope, *(_GAINS if len(gain) >= FEW_BANDS else _GAINS_OF_FEW))
     plain = (prior.patterns**2).sum(0) @ shared / (_FAINTEST * len(basis))
     if not wanted:  # a band's correction fades in with its evidence, or one bad line would switch on all the others
-        share = np.clip(np.maximum(evidence, plain) - 1, 0, 1)[:, None]
+        share = np.interp(np.maximum(evidence, plain), (1, _FULL_EVIDENCE), (0, 1))[:, None]
         level, gain = share * level, 1 + share * (gain - 1)
     offset = level * known * noise - (gain - 1) * slit * (mean + fits.signal * noise)
     result = Stripes(gain, offset, dead, slit, independent, bool(plain > 1))
@@ -263,7 +265,7 @@ def _trend(levels: Floats) -> Floats:
     return trend * np.maximum(1 - _TREND * expected / ((trend**2).mean(1, keepdims=True) + 1e-30), 0)
 
 
-def _evidence(levels: Floats, split: Floats, known: Mask, length: float) -> tuple[float, Floats]:
+def _evidence(levels: Floats, split: Floats, known: Mask, faintest: float) -> tuple[float, Floats]:
     """The variance of the stripes in the average band, or 0 if it is slight or chance could explain it.
 
     It is the covariance between the two halves of the lines, which neither noise nor oblique stripes have. Also
@@ -274,7 +276,6 @@ def _evidence(levels: Floats, split: Floats, known: Mask, length: float) -> tupl
     count = np.maximum(both.sum(1), 1)
     variance = (mean**2 - half**2).sum(1) / count / 2
     error = np.sqrt(3 * (mean**2).sum(1) * (half**2).sum(1) / count**3) / 2
-    faintest = max(_FAINTEST, 1.5 / length)  # a stripe below the error of a line's mean cannot be measured
     in_a_band = variance / (_IN_ONE_BAND * faintest + _CERTAIN * error)
     usual, its_error = (np.minimum(part, np.quantile(part, 1 - TAIL)) for part in (variance, error))  # of most bands
     in_all = usual.mean() / (faintest + _CERTAIN * np.linalg.norm(its_error) / len(error))

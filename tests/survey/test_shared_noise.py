@@ -42,3 +42,9 @@ def test_the_basis_stays_in_units_of_each_bands_noise():
     signal = np.cov(CLEAN.reshape(90, -1) / stats.noise[:, None])
     np.testing.assert_allclose(stats.basis.T @ stats.basis, np.eye(stats.rank), atol=1e-6)
     assert rms(stats.basis * stats.eigenvalues @ stats.basis.T - signal) < 0.02 * rms(signal)
+
+
+def test_stripes_too_faint_for_white_noise_are_corrected_where_whitening_amplifies_them():
+    offsets = 0.13 * SIGMA * np.random.default_rng(5).standard_normal((60, 1, 100))
+    stats = surveyed(shared_by_bands(mixture(100, 100) + offsets))
+    assert stats.stripes == "columns" and stats.heading is None
