@@ -33,6 +33,7 @@ _PROMISES = (
     b"BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
 )
 _FRAME = 4
+_HALF = ".npy"  # the suffix of a tile's half-size copy, beside its piece
 _PIECES_IN_A_TASK = 4  # copying one takes about as long as scheduling it
 
 
@@ -101,7 +102,7 @@ class _Pyramid:
             np.save(self._half(level, down, across), _halved(tile, self.packing))
 
     def _half(self, level: int, down: int, across: int) -> Path:
-        return self.piece(level, down, across).with_suffix(".npy")
+        return self.piece(level, down, across).with_suffix(_HALF)
 
 
 def _compressed(tile: np.ndarray) -> bytes:
@@ -159,3 +160,4 @@ def _put(path: Path, places: Sequence[tuple[Path, int]]) -> None:
             file.seek(start)
             shutil.copyfileobj(source, file)
         piece.write_bytes(b"")
+        piece.with_suffix(_HALF).unlink(missing_ok=True)
