@@ -103,7 +103,8 @@ def _alternate(
         earlier, model = model, _refitted(model, projection, weights, course, redundancy, number > 1)
         del projection
         change = np.mean(np.abs(np.log(model.noise / earlier.noise)))
-        if number == 1 or change > _ROUGH:  # such a model must not condemn a line for good
+        # Such a model must not condemn a line for good. Nor must gains that were fitted before shared noise was known.
+        if number == 1 or change > _ROUGH or (number == 2 and earlier.taps is not None):
             tables = tables.unmasked()
         rolling = course is not None and course.wander and course.heading % 90
         if number == _ROUNDS and (change < _SETTLED or not rolling):

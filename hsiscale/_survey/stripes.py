@@ -113,10 +113,12 @@ def refined(
     patterns = continuous_patterns(observed, error, model.basis) if roads else model.basis[:, :0]
     basis = np.hstack([model.basis, patterns])
     level, inside, unknown = _shrunk(observed, error, basis, np.inf)
-    faintest = max(_FAINTEST, 1.5 / np.median(fits.count[known]))  # the error of a line's mean hides fainter ones
+    faintest = max(
+        _FAINTEST, 1.5 / float(np.median(fits.count[known]))
+    )  # the error of a line's mean hides fainter ones
     if model.taps is not None:  # whitening the noise that bands share amplifies stripes that they do not
         faintest /= (model.taps**2).sum(1).mean()
-    independent, evidence = _evidence(observed - basis @ inside, fits.split * scale, known, float(faintest))
+    independent, evidence = _evidence(observed - basis @ inside, fits.split * scale, known, faintest)
 
     images, halves = projection.images(model), Lines(second_half * columns + np.arange(columns), (2, columns))
     ground = images + (model.basis.T @ (mean / noise)).astype(np.float32)[:, None]

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.ndimage import median_filter
 
 import hsiscale
 
@@ -34,3 +35,11 @@ def test_real_oblique_stripes_are_not_drawn_into_the_clean_bands(shared):
     stats = hsiscale.survey(cube)
     removed = (cube - hsiscale.restore(cube, stats=stats)).std(("y", "x")) / stats.noise
     assert removed[40:90].max() < 1.3
+
+
+def test_a_real_river_keeps_its_elements_and_is_left_without_specks(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "pavia-bridge.mat")
+    stats = hsiscale.survey(cube)
+    river = hsiscale.restore(cube, stats=stats)[1, 45:95, 55:95].to_numpy()
+    assert not stats.dead.any()
+    assert np.abs(river - median_filter(river, 3)).max() < 0.6 * stats.noise[1]

@@ -93,9 +93,14 @@ class SubspaceTV(Model):
         if inflation.max() > 1:
             variance *= (inflation @ basis**2)[:, None, None]
         odd = rare.odd_pixels(images, variance, model.whitened[1])
+        excess = _excess_share(stats, len(images))
+        of_excess = 0 if excess is None else images * excess
         smooth(images, variance, roughness, live, self.iterations, stats.autocorrelation)
-        clean = combine(basis, images, out=projection.fit)
+        judged = images if excess is None else images * (1 - excess) + of_excess
+        clean = combine(basis, judged, out=projection.fit)
         returned = rare.share_to_return(cube, clean, level * inflation.mean(), odd, live)
+        if excess is not None:
+            combine(basis, images, out=clean)
         returned = np.maximum(returned, np.clip(2 * parts.strangeness - 1, 0, 1))  # no jump on turning foreign
         clean[:, foreign] = cube[:, foreign] = set_aside
         if model.taps is not None:
@@ -107,6 +112,14 @@ class SubspaceTV(Model):
         if (protected := self._protected(stats)) is not None:
             rare.return_protected(clean, tile.data, flags, protected, stats.noise.astype(np.float32))
         return Solution(clean, self.iterations, flags=flags)
+
+
+def _excess_share(stats: Statistics, count: int) -> Floats | None:
+    """Of what is removed from each image, the share that its excess of noise explains. That is no sign of a signal."""
+    if stats.component_noise is None:
+        return None
+    share = np.pad(1 - stats.component_noise**-0.5, (0, count - stats.rank))
+    return share.astype(np.float32)[:, None, None]
 
 
 def _banding(parts: Components, tile: Tile, stats: Statistics) -> Floats:
