@@ -29,7 +29,8 @@ _LEAST_DECODED_BYTES = 2**24  # small blocks are decoded several at a time
 _TILES_AHEAD_PER_WORKER = 3  # enough that empty or quick tiles leave no worker idle
 # Measured peaks, in bytes.
 _EXPORT_BYTES_PER_THREAD, _REPORT_BYTES, _REPORT_BYTES_PER_THREAD = 200e6, 500e6, 100e6
-_COG_TILES = 3.5 * 128**2  # pixels for each thread: a tile, its compressed copies and the sums of its overview
+# Counted, not measured: the pixels of a thread's tile, its compressed copies and the sums of its overview.
+_COG_PIXELS = 3.5 * 128**2
 _EFFICIENT_TILE = 64  # below it, the overlap is too large a part of the work
 _SMALLEST_TILE = 24
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -99,7 +100,7 @@ class MemoryPlan:
         """After tiles, the export reads our own store. The report reads the input again."""
         scene, threads = 4 * math.prod(self.shape), self.finishers
         windows = self.exports * min(3 * scene, _EXPORT_BYTES_PER_THREAD * threads)
-        compressing = self.cog * 4 * self.shape[0] * _COG_TILES * threads
+        compressing = self.cog * 4 * self.shape[0] * _COG_PIXELS * threads
         exporting = self._in_all(windows + compressing, 0 if self.workers else threads)
         reporting = self._in_all(min(4 * scene, max(_REPORT_BYTES, _REPORT_BYTES_PER_THREAD * threads)), threads)
         return max(exporting, self.reports * reporting)

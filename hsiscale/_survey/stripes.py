@@ -113,9 +113,8 @@ def refined(
     patterns = continuous_patterns(observed, error, model.basis) if roads else model.basis[:, :0]
     basis = np.hstack([model.basis, patterns])
     level, inside, unknown = _shrunk(observed, error, basis, np.inf)
-    faintest = max(
-        _FAINTEST, 1.5 / float(np.median(fits.count[known]))
-    )  # the error of a line's mean hides fainter ones
+    length = float(np.median(fits.count[known]))
+    faintest = max(_FAINTEST, 1.5 / length)  # a stripe below the error of a line's mean cannot be measured
     if model.taps is not None:  # whitening the noise that bands share amplifies stripes that they do not
         faintest /= (model.taps**2).sum(1).mean()
     independent, evidence = _evidence(observed - basis @ inside, fits.split * scale, known, faintest)

@@ -34,7 +34,7 @@ _PROMISES = (
 )
 _FRAME = 4
 _HALF = ".npy"  # the suffix of a tile's half-size copy, beside its piece
-_PIECES_IN_A_TASK = 4  # copying one takes about as long as scheduling it
+_PIECES_IN_A_TASK = 4  # copying one is too little work for a task
 
 
 @contextmanager
@@ -108,7 +108,7 @@ class _Pyramid:
 def _compressed(tile: np.ndarray) -> bytes:
     """Deflate, after TIFF's predictor: the steps from pixel to pixel, for floats byte by byte from the highest."""
     bands, rows, columns = tile.shape
-    # Noise repeats nothing, so a search for more than runs would take three times as long for the same size.
+    # Noise repeats nothing, so only runs are searched for.
     deflate = zlib.compressobj(1, strategy=zlib.Z_RLE)
     line, parts = np.zeros((TILE, bands), tile.dtype.newbyteorder("<")), []
     for row in range(TILE):
