@@ -7,7 +7,6 @@ import itertools
 import logging
 import sys
 import time
-import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -48,6 +47,9 @@ _RANKS_OF_A_RUN = 2**20  # more than a panel has steps
 
 _chosen: ContextVar[Executor | None] = ContextVar("executor", default=None)
 _bulk_runs = itertools.count(1)
+# Steps are dealt to the lanes in turn, each run going on where the last one ended. Bulk work has turns of its own.
+# Dask would mend an uneven deal only slowly, by stealing about one task a second.
+_turns = {False: itertools.count(), True: itertools.count()}
 
 
 def current() -> Executor:
@@ -189,15 +191,12 @@ class Cluster(Executor):
         threads, outputs = self.client.nthreads(), list(steps)
         numbers = {key: number for number, step in enumerate(steps.values()) for key in step}
         hints: dict[str, Any] = {"priority": lambda key: top - numbers[key] if key in numbers else 0}
-        if self.limit and threads:  # each worker has so many lanes, in which a step waits for the one before it
-            workers, lanes = sorted(threads), self.limit * len(threads)
-            for output, earlier in zip(outputs[lanes:], outputs, strict=False):
-                tasks |= dict(after(steps[output], earlier))
-            hints |= {"workers": lambda key: [workers[numbers[key] % len(workers)]], "allow_other_workers": True}
-        elif 1 < len(steps) <= _QUEUED_FROM * sum(threads.values()):
-            name = f"seat-{uuid.uuid4().hex}"  # it needs nothing, so it goes to an idle worker, and the step follows
-            for number, step in enumerate(steps.values()):
-                tasks |= {(name, number): Task((name, number), int), **dict(after(step, (name, number)))}
+        if threads and (self.limit or 1 < len(steps) <= _QUEUED_FROM * sum(threads.values())):
+            lanes = _lanes(threads, self.limit)
+            dealt = [lanes[turn % len(lanes)] for turn in list(itertools.islice(_turns[top < 0], len(steps)))]
+            hints |= {"workers": lambda key: [dealt[numbers[key]]], "allow_other_workers": True}
+            for output, earlier in zip(outputs[len(lanes) :] if self.limit else (), outputs, strict=False):
+                tasks |= dict(after(steps[output], earlier))  # a step waits for the one before it in its lane
         layer = MaterializedLayer({key: node for key, node in tasks.items() if key not in shared}, annotations=hints)
         return self.client.get(HighLevelGraph({"sweep": layer}, {"sweep": set()}), outputs, sync=False)
 
@@ -258,6 +257,12 @@ class Cluster(Executor):
                     f"worker {address} cannot {what} ({' '.join(str(result).split())}); "
                     "use a path or URL that is the same on every machine"
                 )
+
+
+def _lanes(threads: dict[str, int], limit: int | None) -> list[str]:
+    """A worker's address for each task that it may run at once, with the workers taking turns."""
+    ranks = range(limit or max(threads.values()))
+    return [worker for rank in ranks for worker in sorted(threads) if rank < threads[worker]]
 
 
 def _is_finished(future: Any) -> bool:

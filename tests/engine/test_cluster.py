@@ -115,6 +115,17 @@ def test_a_few_tiles_do_not_all_go_to_the_worker_that_has_the_statistics(client,
     assert provenance_of("out.zarr")["tiles"] == len(workers_of(stream, "solve")) == 2
 
 
+def test_small_runs_take_turns_on_the_workers(client, line):
+    reader, windows = WindowReader(hsiscale.open_cube(line)), [np.s_[0:1, 0:1]] * 3
+    processes = [pid for _ in range(2) for pid in map_windows("", lambda *_: os.getpid(), [reader], windows)]
+    assert processes[0] != processes[1] and processes == processes[:2] * 3
+
+
+def test_a_worker_is_dealt_steps_for_each_of_its_threads_up_to_the_limit():
+    assert cluster._lanes({"b": 3, "a": 1}, None) == ["a", "b", "b", "b"]
+    assert cluster._lanes({"b": 3, "a": 1}, 2) == ["a", "b", "b"]
+
+
 def test_a_worker_too_small_for_the_survey_is_refused_with_both_numbers(client, line, monkeypatch):
     monkeypatch.setattr(memory, "PROCESS_BYTES", 3e9)
     with pytest.raises(
