@@ -15,6 +15,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -22,6 +23,7 @@ import locket
 
 from hsiscale._engine.executor import TaskError
 from hsiscale._engine.tiles import Outcome
+from hsiscale._engine.windows import run_all
 from hsiscale._errors import HsiscaleError, HsiscaleWarning
 from hsiscale._io.envi.reading import envi_files
 from hsiscale._io.location import PARTIAL_SUFFIX, Location, StorageError
@@ -32,6 +34,7 @@ from hsiscale._tiling import Index
 
 FORMAT_VERSION = 1
 _BALANCES_AT_ONCE = 256  # a few megabytes
+_DELETIONS_IN_A_TASK = 128  # a fifth of a second on a local disk
 _OWN_FILES = {"lock", "state.json"}
 _ZARR_METADATA = {".zarray", ".zattrs", ".zgroup", ".zmetadata", "zarr.json"}
 _NO_LOCKS = {errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL, 524}  # 524: Linux's ENOTSUPP
@@ -168,11 +171,9 @@ class Workspace:
             if file.name not in waiting:
                 file.remove_file()
         self._update(publishing=True, identity=self._state.identity | form)
-        for used in (
-            self.staged,
-            self.scenes,
-        ):  # now, since a run that is killed once its output is there is not resumed
-            used.remove()
+        # These go now, since a run that is killed once its output is there is not resumed.
+        for used in (self.staged, self.scenes):
+            _remove_in_tasks(used)
         if (ready := self.ready.local) and (target := self.target.local):
             _swap(ready, target.parent, waiting)
         elif waiting:
@@ -257,6 +258,19 @@ def _locked(folder: Location, target: Location) -> Iterator[None]:
                     file.unlink()
                     if folder.local:
                         folder.local.rmdir()
+
+
+def _remove_in_tasks(folder: Location) -> None:
+    """Deleting takes about a second a gigabyte, which the one client of a campaign cannot spare."""
+    if len(files := folder.files()) > _DELETIONS_IN_A_TASK:
+        with suppress(TaskError):  # a cluster that has gone leaves the rest to this process
+            run_all([partial(_remove_files, folder, files[part]) for part in pieces(len(files), _DELETIONS_IN_A_TASK)])
+    folder.remove()
+
+
+def _remove_files(folder: Location, names: list[str]) -> None:
+    for name in names:
+        (folder / name).remove_file()
 
 
 def _new_name() -> str:

@@ -29,6 +29,8 @@ from hsiscale._cli import main
 from hsiscale._engine import cluster, memory, tiles
 from hsiscale._engine.windows import WindowReader, map_windows
 from hsiscale._io import source
+from hsiscale._io.location import Location
+from hsiscale._output import workspace
 from hsiscale._progress import reporting
 
 
@@ -96,6 +98,19 @@ def test_an_export_is_spread_over_the_workers(client, tmp_path, monkeypatch, nam
         hsiscale.save(cube, tmp_path / name, cog=name == "cog.tif")
     assert len(workers_of(stream, "writing")) == 2
     np.testing.assert_array_equal(values_of(tmp_path / name), noisy_cube((8, 140, 150)))
+
+
+def test_the_store_behind_an_export_is_deleted_by_the_workers(client, line, monkeypatch):
+    monkeypatch.setattr(workspace, "_DELETIONS_IN_A_TASK", 4)
+    remove, left = Location.remove, []
+
+    def watched(place):
+        left.extend([place.files()] if place.name == "staged.zarr" and place.exists() else [])
+        remove(place)
+
+    monkeypatch.setattr(Location, "remove", watched)
+    hsiscale.save(hsiscale.restore(hsiscale.open_cube(line)), "out.tif")
+    assert left == [[]] and Location("out.tif").exists() and not Location("out.tif.partial").exists()
 
 
 def test_a_persisted_array_is_sensed_on_the_workers(client, tmp_path):
