@@ -34,11 +34,14 @@ class Tile:
     weights: Floats | None = None  # (y, x): its share in the result, where it is blended with other tiles
 
     def corrections(self, stats: Statistics) -> tuple[Floats, Floats]:
-        """The gains and offsets of the tile's detector elements, shaped to broadcast against its data."""
+        """The gains and offsets of the tile's detector elements."""
+        return self.of_elements(stats.gain, stats), self.of_elements(stats.offset, stats)
+
+    def of_elements(self, table: Floats, stats: Statistics) -> Floats:
+        """The tile's part of a table (band, element), shaped to broadcast against its data."""
         axis = stats.element_axis
         start = self.row if axis == 1 else self.column
-        elements = np.s_[:, start : start + self.data.shape[axis]]
-        return np.expand_dims(stats.gain[elements], 3 - axis), np.expand_dims(stats.offset[elements], 3 - axis)
+        return np.expand_dims(table[:, start : start + self.data.shape[axis]], 3 - axis)
 
     def line_offsets(self, stats: Statistics) -> Floats | None:
         """(band, line): the jumps of the tile's lines that cross the elements."""

@@ -57,22 +57,24 @@ def _filter(pixels: Floats, taps: Floats, last_band_first: bool) -> None:
                     line[i] += tap * earlier[i]
 
 
-def interpolate_noise(values: Floats, fit: Floats, replaced: Integers, taps: Floats) -> None:
+def interpolate_noise(values: Floats, fit: Floats, replaced: Integers, shares: Floats, taps: Floats) -> None:
     """Gives each replaced sample the noise that its neighbours predict, or whitening would turn the gap into a spike.
 
-    With Q = W'W, the conditional mean is n_b = -sum_(c != b) Q_bc n_c / Q_bb. `replaced` indexes the raveled cube.
+    With Q = W'W, the conditional mean is n_b = -sum_(c != b) Q_bc n_c / Q_bb. `replaced` indexes the raveled cube, and
+    each sample has lost its share of its own noise.
     """
     matrix = as_matrix(taps)
     flat = (len(values), -1)
-    _gauss_seidel(values.reshape(flat), fit.reshape(flat), replaced, matrix.T @ matrix, taps.shape[1] - 1)
+    _gauss_seidel(values.reshape(flat), fit.reshape(flat), replaced, shares, matrix.T @ matrix, taps.shape[1] - 1)
 
 
 @kernel
-def _gauss_seidel(values: Floats, fit: Floats, places: Integers, precision: Floats, order: int) -> None:
+def _gauss_seidel(values: Floats, fit: Floats, places: Integers, shares: Floats, precision: Floats, order: int) -> None:
     bands, count = values.shape
+    kept = values.ravel()[places]
     for _ in range(_SWEEPS):
-        for place in places:
+        for index, place in enumerate(places):
             band, pixel, pull = place // count, place % count, 0.0
             for other in range(max(band - order, 0), min(band + order + 1, bands)):
-                pull += precision[band, other] * (values[other, pixel] - fit[other, pixel])
-            values[band, pixel] -= pull / precision[band, band]
+                pull += precision[band, other] * (values[other, pixel] - fit[other, pixel]) * (other != band)
+            values[band, pixel] = kept[index] - shares[index] * pull / precision[band, band]

@@ -95,7 +95,7 @@ class StepFilter:
     patterns: Floats  # (component, mode): and back
     stripe: Floats  # the variance of the stripes in each mode
     scene: Floats  # that of the scene's steps, at a weight of 1
-    shared: Mask  # the modes of stripes that many bands share. These have long tails, so they tell of no edge.
+    shared: Floats  # 1 for a mode of stripes that many bands share. These have long tails, so they tell of no edge.
 
     def stripes(self, steps: Floats, weights: Floats) -> Floats:
         """Of the modes, from their mean steps (mode, segment, line) and the steps' weights (segment, line)."""
@@ -103,10 +103,10 @@ class StepFilter:
             return np.zeros(steps.shape, np.float32)
         stripe, scene = self.stripe[:, None, None], self.scene[:, None, None]
         surprise = steps**2 * weights / (scene + 2 * stripe * weights)
-        surprise[self.shared] = 0
-        edge = np.maximum(surprise, surprise[:LEADING].max(0)) / _EDGE
+        edge = np.maximum(surprise / _EDGE, 1) ** (1 - self.shared[:, None, None])
+        edge = np.maximum(edge, edge[:LEADING].max(0))
         # The third power makes the pull of an edge fall with its size.
-        precision = weights / np.maximum(edge, 1) ** 3 * (stripe / scene)
+        precision = weights / edge**3 * (stripe / scene)
         precision[..., -1] = 0
         precision = precision.ravel()
         diagonals, pull = np.array([1 + precision + np.roll(precision, 1), -precision]), precision * steps.ravel()

@@ -26,6 +26,7 @@ _CHANCE = 5e-6  # that a sample is an impulse and has so many such neighbours by
 _RIM, _WIDTH = 0.63, 0.26
 _STEEPEST = 4.0  # that width grows with the sample, which then follows a neighbour's change at most so many times over
 _TOWERING = 6.0  # times the smallest outlier. A larger one, such as a cosmic ray, needs neighbours in proportion.
+_UNSURE = 2 * np.pi  # times the variance of a count of doubtful neighbours: its ramp then has a normal's slope
 _RARE = 3e-3  # the rate above which an odd pixel's outliers may well be impulses: one in every other pixel
 _ODD = 3.0  # misfits beyond chance, over which a pixel turns from ordinary to odd
 _OWN = 3.0  # times the smallest outlier and the root of those misfits; a larger peak is out of keeping with its pixel
@@ -90,19 +91,22 @@ def _lower(
             if not 0 < marks[band] < MISSING:
                 continue
             own, reach = abs(sizes[band]), 2 if resampled else 1
-            scale, spectral = 1 / max(1.0, own / _TOWERING**2), 0.0
+            scale, spectral, variance = 1 / max(1.0, own / _TOWERING**2), 0.0, 0.0
             width = max(_WIDTH, min(np.sqrt(own), _TOWERING) / _STEEPEST)
             for other in range(max(band - _REACH, 0), min(band + _REACH + 1, bands)):
-                spectral += _count(scale * abs(sizes[other]), width) * (other != band)
+                count = _count(scale * abs(sizes[other]), width) * (other != band)
+                spectral, variance = spectral + count, variance + count * (1 - count)
             scale *= 1.0 if sizes[band] > 0 else -1.0
             for row in range(y - reach, y + reach + 1):
                 for column in range(x - reach, x + reach + 1):
                     at, inside = (band, row, column), 0 <= row < rows and 0 <= column < columns
                     size = _size(values[at], fit[at], outlier[at], bandwise, band) if inside else 0.0
-                    patch[row - y + 2, column - x + 2] = _count(scale * size, width)
+                    patch[row - y + 2, column - x + 2] = count = _count(scale * size, width)
+                    variance += count * (1 - count) * (max(abs(row - y), abs(column - x)) == 1)
             surplus = max(in_pixel - _count(own, _WIDTH) - allowed[2, band], 1e-9)
             odd = allowed[3, band] * _unit(surplus / _ODD) * _unit(2 - np.sqrt(own / surplus) / _OWN)
-            kept = max(spectral + _around(patch, resampled) - allowed[0, band], spectral - allowed[1, band], odd)
+            kept = max(spectral + _around(patch, resampled) - allowed[0, band], spectral - allowed[1, band])
+            kept = max(0.5 + (kept - 0.5) / np.sqrt(1 + _UNSURE * variance), odd)
             kept = _unit(0.5 + (kept - 0.5) / abs(scale))  # half of a cosmic ray is of no use to anyone
             marks[band] = np.uint8(marks[band] * (1 - kept) + 0.5)
 

@@ -22,6 +22,7 @@ REACH = 3.0  # segments. A longer window gains under 0.05 dB, and depends more o
 _LAG = 4  # rows between the pixels that are matched: beyond what resampling shares, and short against a roll
 _SEARCH = 3  # columns to either side of the heading, for swings of up to 0.6 columns a row
 _ALONG_SCAN, _ALONG_TRACK = 16, 2.0  # pixels over which matches are pooled. The roll is common to a scan line.
+_ORDINARY = 0.1  # in strangeness. An odder pixel fades out, since it may be odd in modes that the weights do not see.
 _CLIP = 3  # noise deviations, so that one bright pixel cannot make a match
 
 
@@ -57,6 +58,8 @@ def streak_images(parts: Components, streaks: Streaks, row: int = 0) -> Floats:
     lines = lines_along(slopes, row)
     steps, valid = steps_across(images, live)
     weights, _ = step_weights(steps, valid, lines, streaks.flat)
+    strangeness = upright(heading, parts.strangeness)
+    weights /= np.maximum(np.maximum(strangeness, np.roll(strangeness, -1, 1)) / _ORDINARY, 1) ** 2
     mean_steps = combine(model.filters, lines.means(steps, weights))
     found = lines.spread(model.stripes(mean_steps, lines.along(lines.counts(weights))))
     # Mapping by nearest neighbour makes a staircase of each line, which no mean along it can follow. So where a mode is

@@ -124,10 +124,10 @@ class Components:
         return np.subtract(self.cube, residual, out=residual)
 
 
-def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Projection:
+def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discount: Floats | None = None) -> Projection:
     """`gain` and `offset` broadcast against `data` (band, y, x) and vary along one spatial axis at most.
 
-    NaN in `offset` masks an element.
+    NaN in `offset` masks an element. `discount`, shaped alike, masks one in part.
     """
     bands, rows, columns = data.shape
     values, outlier = np.empty(data.shape, np.float32), np.empty(data.shape, np.uint8)
@@ -160,8 +160,31 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats) -> Proj
     fitted = (w, fit, outliers, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
     in_parts(lambda part: weighted_fit.around_outliers(pixels[part], *fitted), len(pixels))
     images = (-1, rows, columns)
-    keep_clustered_outliers(values, fit.reshape(images), outlier, pixels, rate, bandwise, model.resampled)
-    return Projection(values, fit.reshape(images), outlier, coefficients.reshape(images), lost.reshape(images))
+    result = Projection(values, fit.reshape(images), outlier, coefficients.reshape(images), lost.reshape(images))
+    if discount is not None:
+        _toward_prediction(result, model, discount)
+    keep_clustered_outliers(values, result.fit, outlier, pixels, rate, bandwise, model.resampled)
+    return result
+
+
+def _toward_prediction(projection: Projection, model: Subspace, discount: Floats) -> None:
+    """In place, moves samples that share of the way to what the other bands predict, and the fit with them.
+
+    With leverage h and weight w, a sample pulls its own fit by w h / (1 - h + w h) of its distance from that.
+    """
+    leverage = model.leverage
+    for band, *place in np.argwhere(discount):
+        line = [
+            slice(at, at + 1) if size > 1 else slice(None) for at, size in zip(place, discount.shape[1:], strict=True)
+        ]
+        marks, own, spectrum = projection.outlier[band, *line], leverage[band], model.basis[band, :, None, None]
+        weight, share = np.maximum(1 - marks / (MISSING - 1), 0), discount[band, *place] * (marks != MISSING)
+        move = share * (projection.fit[band, *line] - projection.values[band, *line]) / (1 - own)
+        projection.values[band, *line] += move * (1 - own + weight * own)
+        change = spectrum / (1 + 1 / model.eigenvalues[:, None, None]) * (move * weight)
+        projection.coefficients[:, *line] += change
+        projection.fit[:, *line] += np.tensordot(model.basis, change, 1)
+        projection.lost[:, *line] += spectrum**2 * (share * weight)
 
 
 def fill(projection: Projection, model: Subspace, reach: float = np.inf) -> tuple[Floats, Floats]:
@@ -175,8 +198,9 @@ def fill(projection: Projection, model: Subspace, reach: float = np.inf) -> tupl
     usual = max(float(np.median(misfit[projection.live])), len(model.basis)) if projection.live.any() else 1
     strangeness = np.maximum(misfit / (_FOREIGN_MISFIT * usual), distance / _FOREIGN_DISTANCE)
     if model.taps is not None:
-        replaced = np.flatnonzero((projection.outlier > MISSING // 2) & projection.live)
-        autoregression.interpolate_noise(projection.values, projection.fit, replaced, model.taps)
+        replaced = np.flatnonzero((projection.outlier > 0) & projection.live)
+        shares = np.minimum(projection.outlier.ravel()[replaced] / (MISSING - 1), 1)
+        autoregression.interpolate_noise(projection.values, projection.fit, replaced, shares, model.taps)
     return projection.values, strangeness
 
 

@@ -22,6 +22,7 @@ _FULL_WEIGHT = 0.95  # a weight above it counts as 1, which keeps the list of ou
 # A chance below _FAINT counts as none, so that a sample does not jump when it turns suspect. It has that chance at a
 # squared residual of 2 log(1 / _FAINT - 1) below its limit.
 _FAINT, _BELOW_THE_LIMIT = 0.125, np.float32(3.9)
+_USUAL_LIMIT = np.float32(16)  # under a higher one the chance rises that much more slowly, since more hangs on it
 _SURE = 0.99  # the chance that it takes in a pixel that misfits everywhere
 _SOLVED = 1e-3  # the squared error of the coefficients, in noise units
 _MEAN_ROOT = np.float32(0.72)  # of that smaller residual: 0.63 for white noise, and about this where bands share theirs
@@ -119,7 +120,8 @@ def suspects(values: Floats, fit: Floats, outlier: Integers, bandwise: Floats) -
     bands, pixels = values.shape
     found = np.zeros(pixels, np.uint8)
     for band in range(bands):
-        limit, slope = (bandwise[0, band] - _BELOW_THE_LIMIT) * bandwise[1, band], bandwise[2, band]
+        limit, slope = bandwise[0, band], bandwise[2, band]
+        limit = (limit - _BELOW_THE_LIMIT * max(limit / _USUAL_LIMIT, np.float32(1))) * bandwise[1, band]
         w, f, d = values[band], fit[band], outlier[band]
         for i in range(pixels):
             variance = max(np.float32(1) + slope * f[i], LEAST_VARIANCE)
@@ -150,9 +152,8 @@ def _reweigh(
     change = np.float32(0)
     for b in range(len(w)):
         # exp(t) as (1 + t / 16) ** 16, which vectorises
-        odds = min(
-            max(one + (sizes[b] * sizes[b] * narrowing - limit[b]) * np.float32(1 / 32), np.float32(0.1)), 4 * one
-        )
+        beyond = (sizes[b] * sizes[b] * narrowing - limit[b]) * min(_USUAL_LIMIT / limit[b], one)
+        odds = min(max(one + beyond * np.float32(1 / 32), np.float32(0.1)), 4 * one)
         for _ in range(4):
             odds *= odds
         updated = present[b] / (one + odds)

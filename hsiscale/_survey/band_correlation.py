@@ -28,6 +28,7 @@ from hsiscale._survey.spectral import FEW_BANDS, PIXELS_PER_AVERAGE, Moments, no
 _ORDER = 4  # predecessors of a band. ROSIS needs more than 2, and more than 4 begin to fit the signal.
 _ROUNDS = 12  # the fit is within 0.1 dB by then, and later rounds drift where the signal hides the noise
 _WORTHWHILE = 0.03  # nats a sample, as from a correlation of 0.25. Quiet scenes with white noise reach 0.02.
+_FULL_EVIDENCE = 1.6  # times that. Noise levels differ by up to 80 % between the two models, so they must not switch.
 _RIDGE = 1e-2  # of a band's variance. With less, the filter amplifies rounding until it passes for signal.
 _ISOLATED = 3.0  # times the ninth decile of the eigenvalues
 _DOUBT = 0.25  # of a threshold, to either side of it
@@ -37,8 +38,23 @@ _FLAT = 8.0  # times the model's variance, beyond which a component has no flat 
 _MOST_EXCESS = 4.0  # ROSIS has 2.7
 
 
-def shared_noise(moments: Moments) -> tuple[Floats, Floats] | None:
-    """The deviations and the whitening taps, in the units of the moments. None unless there is evidence of it."""
+def shared_noise(moments: Moments, independent: Floats) -> tuple[Floats, Floats | None]:
+    """The deviations and the whitening taps, in the units of the moments.
+
+    Without evidence of it they are the `independent` deviations and None. From there they fade in with the evidence.
+    """
+    taps, evidence = _autoregression(moments) or (None, 0.0)
+    if taps is None or evidence <= 1:
+        return independent, None
+    if (share := (evidence - 1) / (_FULL_EVIDENCE - 1)) < 1:
+        colouring = np.linalg.inv(as_matrix(taps))
+        taps = fit_taps(share * colouring @ colouring.T + np.diag((1 - share) * independent**2), _ORDER)
+    deviation = np.linalg.norm(np.linalg.inv(as_matrix(taps)), axis=1)
+    return deviation, taps * deviation[np.maximum(np.arange(len(taps))[:, None] - np.arange(_ORDER + 1), 0)]
+
+
+def _autoregression(moments: Moments) -> tuple[Floats, float] | None:
+    """The taps, and how many times the least that is worthwhile they gain over independent noise."""
     bands = len(moments.plain)
     if moments.pooled is None or bands < FEW_BANDS:
         return None
@@ -63,10 +79,7 @@ def shared_noise(moments: Moments) -> tuple[Floats, Floats] | None:
     if white_misfit - misfit < needed / 2:  # the first rounds bring most of the gain
         return None
     taps, misfit = _restricted_fit(total, signal, taps, _ORDER, _ROUNDS - 2)
-    if white_misfit - misfit < needed:
-        return None
-    deviation = np.linalg.norm(np.linalg.inv(as_matrix(taps)), axis=1)
-    return deviation, taps * deviation[np.maximum(np.arange(bands)[:, None] - np.arange(_ORDER + 1), 0)]
+    return taps, (white_misfit - misfit) / needed
 
 
 def _chance(values: Floats, threshold: float) -> Floats:
@@ -109,7 +122,7 @@ def _restricted_fit(total: Floats, signal: _Signal, taps: Floats, order: int, ro
     return taps, float(misfit / max(len(total) - signal.chances.sum(), 1))
 
 
-def component_noise(parts: Components, residual: Floats) -> Floats:
+def component_noise(parts: Components, residual: Floats, taps: Floats) -> Floats:
     """How many times the model's noise variance each coefficient image has.
 
     Along the signal's own spectra the autoregression only extrapolates, and real shared noise is stronger there. It is
@@ -128,7 +141,8 @@ def component_noise(parts: Components, residual: Floats) -> Floats:
     fine, coarse = np.median(relative, axis=2) / of_noise[:, None]
     measured = np.where(coarse < _WHITE * fine, fine, 1)
     at_least = np.maximum.accumulate(measured[::-1])[::-1]
-    return np.clip(np.minimum(fine, at_least) * (fine < _FLAT), 1, _MOST_EXCESS)
+    shared = min(np.log(taps[:, 0]).mean() / _WORTHWHILE, 1)  # it fades in as the taps do
+    return np.clip(np.minimum(fine, at_least) * (fine < _FLAT), 1, _MOST_EXCESS) ** shared
 
 
 def _details(parts: Floats) -> Floats:

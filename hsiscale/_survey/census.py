@@ -10,11 +10,11 @@ from scipy.ndimage import binary_opening
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.gaps import is_value, live_pixels
-from hsiscale._survey.saturation import Peaks, stuck_samples
+from hsiscale._survey.robust import WIDEST_FAULT, narrow
+from hsiscale._survey.saturation import Peaks
 
 CELL = 48  # side of the sample's windows, in which a heading can be told; live pixels are counted in such squares
 _SHORTEST_DEAD_RUN = 8  # pixels; fewer may be equal by chance
-_WIDEST_DEAD_GAP = 3  # lines; a wider blank is the scene's border, and too wide to interpolate across
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,8 @@ class Lines:
         # Where most bands of a line, or most lines of a band, stand still, it is the scene that is flat.
         dead = still & (still.mean(0) <= 0.5) & (still.sum(1, keepdims=True) <= 0.5 * judged.sum())
         lost = (self.live == 0) & (self.blank >= _SHORTEST_DEAD_RUN)
-        border = binary_opening(np.pad(lost, _WIDEST_DEAD_GAP, constant_values=True), np.ones(_WIDEST_DEAD_GAP + 1))
-        return dead | (lost & ~border[_WIDEST_DEAD_GAP:-_WIDEST_DEAD_GAP])
+        border = binary_opening(np.pad(lost, WIDEST_FAULT, constant_values=True), np.ones(WIDEST_FAULT + 1))
+        return dead | (lost & ~border[WIDEST_FAULT:-WIDEST_FAULT])
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +98,15 @@ class Census:
 
     def search_for_ceilings(self) -> Callable[[], Floats]:
         """It holds only the part of the census that it needs, so that it can be sent to a worker."""
-        top = self.peaks.value[:, None]
-        stuck = sum(
-            stuck_samples((lines.low == top) & (lines.high == top), lines.live, _WIDEST_DEAD_GAP)
-            for lines in (self.rows, self.columns)
-        )
-        return partial(self.peaks.ceilings, self.columns.high, self.spectra, np.asarray(stuck), int(self.cells.sum()))
+        stuck, spectra = np.zeros(len(self.spectra), np.int64), self.spectra.copy()
+        for lines in (self.rows, self.columns):
+            still = lines.low == lines.high
+            at_peak = still & (lines.high == self.peaks.value[:, None])
+            stuck += narrow(at_peak) @ lines.live
+            below = narrow(still) & ~at_peak & (lines.live >= _SHORTEST_DEAD_RUN)
+            for band in np.flatnonzero(below.any(1)):  # such a line would pass for a ceiling that a fault hides
+                spectra[band, np.isin(spectra[band], lines.low[band, below[band]])] = np.nan
+        return partial(self.peaks.ceilings, self.columns.high, spectra, stuck, int(self.cells.sum()))
 
 
 @kernel

@@ -26,6 +26,8 @@ _HALF_WEIGHT = np.float32(9)  # the squared residual at which a sample's weight 
 _ROUNDS = 3  # enough for a dead element, whose slope is -1
 _CLIP = np.float32(9)  # the most that one squared residual adds to an element's variance, so that impulses add little
 _NOISY = 2.5  # times its neighbours' variance; below it an element is still worth more than its prediction
+_FADING = 0.6, 1.4  # times that excess, from trusted to masked. A whole column would otherwise change at a nudge.
+_UNEVEN = 2.0  # times the variance of its calmer half counts at most, so that one object does not condemn a column
 _WEAKEST = 0.3  # a lower gain would amplify the noise beyond what the other bands can tell
 _STUCK = 0.8  # the share of an element's samples that lie in a pile of impulses
 _CERTAIN = 6.0  # standard errors, since a detector has some 100,000 elements
@@ -44,6 +46,7 @@ class ElementFits:
     split: Floats  # half the difference between the levels of the column's two halves
     variance: Floats  # the mean of the clipped squares that the fit leaves
     variance_spread: Floats  # and their variance
+    calmer: Floats  # that mean in the half of the column where it is less
 
     @classmethod
     def of(cls, projection: Projection, model: Subspace, second_half: Mask) -> Self:
@@ -53,7 +56,7 @@ class ElementFits:
         distance = _energies(values, fit, outlier, model.variance_slope) + projection.distance(model.eigenvalues)
         usual = median_where(distance, projection.live, 0, 0) + len(values)
         ordinary = (1 / np.maximum(distance / usual, 1) ** 2).astype(np.float32)
-        half, out = second_half.astype(np.float32), np.zeros((9, len(values), values.shape[2]), np.float32)
+        half, out = second_half.astype(np.float32), np.zeros((10, len(values), values.shape[2]), np.float32)
 
         def of_bands(bands: slice) -> None:
             for first in range(bands.start, bands.stop, _BANDS_AT_A_TIME):
@@ -75,19 +78,20 @@ class ElementFits:
             weak &= running_median(np.where(self._judged, response, 1)) > 1 - _WEAKEST
         return weak | ((given >= SHORTEST_LINE) & (self.count < (1 - _STUCK) * given))
 
-    def noisy(self, leverage: Floats) -> Mask:
-        """Elements whose residuals vary far more than their neighbours', whether steadily or by switching.
+    def noisy(self, leverage: Floats) -> Floats:
+        """From 0 to 1 for elements whose residuals vary far more than their neighbours', steadily or by switching.
 
         What the neighbours have too, or the same column in the other bands, is the scene's or an error of the model.
         """
         judged = self._judged
         usual, scatter = (median_where(values, judged, 1, 1) + 1e-3 for values in (self.variance, self.variance_spread))
-        ratio = self.variance / np.maximum(usual, running_median(self.variance))
+        ratio = np.minimum(self.variance, _UNEVEN * self.calmer) / np.maximum(usual, running_median(self.variance))
         excess = ratio / np.maximum(median_where(ratio, judged, 0, 1), 1) - 1
         error = np.sqrt(scatter / np.maximum(self.count, 1)) / usual
         error = np.maximum(error, MAD * median_where(np.abs(excess), judged, 1, 1))
         # The other bands predict a band of high leverage poorly, so masking it has to gain more.
-        return judged & (excess > np.maximum(_CERTAIN * error, (_NOISY - 1) / (1 - leverage[:, None])))
+        limit = np.maximum(_CERTAIN * error, (_NOISY - 1) / (1 - leverage[:, None]))
+        return judged * np.interp(excess / limit, _FADING, (0, 1))
 
     @property
     def _judged(self) -> Mask:
@@ -121,7 +125,7 @@ def _regress(
     """For a range of bands, fills `out` with the fields of `ElementFits`. Its levels hold the starting values."""
     _, rows, elements = values.shape
     zero, one = np.float32(0), np.float32(1)
-    sums = np.empty((7, elements), np.float32)
+    sums = np.empty((9, elements), np.float32)
     precision, misfit, weight = np.empty((3, elements), np.float32)
     for band in range(first, end):
         signal, level, slope = out[2, band], out[4, band], out[5, band]
@@ -157,6 +161,8 @@ def _regress(
                         sums[4, x] += one if precision[x] > 0 else zero
                         sums[5, x] += square
                         sums[6, x] += square * square
+                        sums[7, x] += side[x] if precision[x] > 0 else zero
+                        sums[8, x] += side[x] * square
             for x in range(elements):
                 total = max(sums[0, x], np.float32(1e-6))
                 if step < _ROUNDS:
@@ -172,3 +178,5 @@ def _regress(
                     out[6, band, x] = (sums[3, x] / max(later, np.float32(1e-3)) - earlier) / 2
                     out[0, band, x], out[7, band, x] = sums[4, x], sums[5, x] / count
                     out[8, band, x] = sums[6, x] / count - (sums[5, x] / count) ** 2
+                    first_half = (sums[5, x] - sums[8, x]) / max(count - sums[7, x], one)
+                    out[9, band, x] = min(first_half, sums[8, x] / max(sums[7, x], one))

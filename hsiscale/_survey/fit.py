@@ -75,7 +75,7 @@ def fit_sample(sample: Sample, weights: Floats, search: Search) -> Fit:
             images[:, *window] -= found
             waves += np.tensordot(found, found, ((1, 2), (1, 2))) / sample.live.sum()
     hum = model.noise * np.sqrt(np.abs((model.spectra @ waves * model.spectra).sum(1)))
-    excess = None if model.taps is None else component_noise(parts, residual)
+    excess = None if model.taps is None else component_noise(parts, residual, model.taps)
     model = replace(model, unevenness=noise.unevenness(parts, residual), component_noise=excess)
 
     clean = projection.fit
@@ -146,7 +146,7 @@ def _refitted(
         without, within = (spectral.variance_outside(model.basis, part.plain) for part in (moments, total))
         moments = moments.whitened(np.full(len(filled), np.sqrt(np.median(without / within))))
 
-    deviation, taps = shared_noise(noise.with_least_noise(moments, model)) or (measured.noise / model.noise, None)
+    deviation, taps = shared_noise(noise.with_least_noise(moments, model), measured.noise / model.noise)
     if len(filled) < FEW_BANDS:
         measured = replace(measured, photon=measured.photon * (len(filled) >= PHOTON_BANDS))
         slope = measured.photon * model.noise / measured.noise**2
@@ -205,7 +205,8 @@ def _first_model(sample: Sample, weights: Floats, search: Search) -> tuple[Subsp
     # means too, and which of them passed for a road would be a matter of chance.
     for means, lengths in profiles:
         means = means / deviation[:, None]
-        if (patterns := continuous_patterns(means, np.broadcast_to(1 / lengths, means.shape), whole)).size:
+        patterns, _ = continuous_patterns(means, np.broadcast_to(1 / lengths, means.shape), whole)
+        if patterns.size:
             shapes = patterns.T @ means
             ground = means @ np.linalg.pinv(shapes, 1e-6) @ shapes  # the same lines, with their whole spectra
             span, whole = np.hstack([span, patterns]), np.hstack([whole, patterns])

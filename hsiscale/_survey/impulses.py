@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hsiscale._arrays import Floats
+from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
-from hsiscale._survey.robust import MAD, quantiles, steady_quantiles, thinned
+from hsiscale._survey.robust import MAD, narrow, quantiles, steady_quantiles, thinned
 
 _QUARTILES = [0.25, 0.5, 0.75]
 _GROSS = 4  # deviations, which noise reaches once in 16,000 samples
@@ -12,6 +12,7 @@ _UNSHARED = np.float32(0.6)  # of an impulse's departure is left after taking aw
 _RAMP = np.float32(0.3)  # of either limit, over which a sample fades out. One that flipped could outweigh the noise.
 _SMALLEST_PILE = 12  # samples, which chance does not put in one narrow range
 _PILE_DENSITY = 4.0  # times that of the values around, so that three in four of a pile's samples are impulses
+_STUCK, _WIDEST_STUCK = 0.8, 8  # lines with that share in the pile have failed, and so many side by side are no patch
 _PILE_WIDTHS = 2.0 ** -np.arange(2, 24)  # the half-widths that are tried, in noise deviations
 
 
@@ -100,10 +101,10 @@ def impulse_ranges(cube: Floats) -> Floats:
     found = np.full((len(cube), 2, 2), np.nan, np.float32)
     for band, (line, guess) in enumerate(zip(sample, predicted, strict=True)):
         ordered = np.sort(line[np.isfinite(line)]).astype(np.float64)
-        gaps = np.diff(ordered)
-        if np.count_nonzero(gaps) < 2 * _SMALLEST_PILE:
+        values, counts = np.unique(ordered, return_counts=True)
+        if len(values) <= 2 * _SMALLEST_PILE:
             continue
-        quantum = gaps[gaps > 0].min()
+        quantum = _quantum(values, counts)
         for slot in range(2):
             if (pile := _pile(ordered, deviations[band], quantum)) is None:
                 break
@@ -119,6 +120,12 @@ def impulse_ranges(cube: Floats) -> Floats:
             if blind and far and not _in_patches((low <= cube[band]) & (cube[band] <= high)):
                 found[band, slot] = pile
     return found
+
+
+def _quantum(values: Floats, counts: Integers) -> float:
+    """The step between whole numbers. The rarest tenth of the samples has no say, since a flaw may lie between two."""
+    common = min(np.quantile(np.repeat(counts, counts), 0.1), np.sort(counts)[-_SMALLEST_PILE])
+    return float(np.median(np.diff(values[counts >= common])))
 
 
 def _pile(ordered: Floats, deviation: float, quantum: float) -> tuple[float, float] | None:
@@ -141,5 +148,8 @@ def _pile(ordered: Floats, deviation: float, quantum: float) -> tuple[float, flo
 
 def _in_patches(hit: np.ndarray) -> bool:
     """Whether neighbours are hit together, both down and across, far more often than chance has it."""
+    hit = hit[np.ix_(*(~narrow(hit.mean(along) > _STUCK, _WIDEST_STUCK) for along in (1, 0)))]
+    if not hit.any():
+        return False
     pairs = min(np.count_nonzero(hit[1:] & hit[:-1]), np.count_nonzero(hit[:, 1:] & hit[:, :-1]))
-    return bool(pairs / max(hit.sum(), 1) > min(0.1 + 2 * hit.mean(), 0.6 + 0.4 * hit.mean()))
+    return bool(pairs / hit.sum() > min(0.1 + 1.3 * hit.mean(), 0.6 + 0.4 * hit.mean()))

@@ -41,7 +41,7 @@ def find_interference(
     images: Floats, sample: Sample, spectra: Floats, noise: Floats, track: float
 ) -> Interference | None:
     """`spectra` (band, component) are those of the images, in units of the `noise`. `track` is a heading."""
-    blocks = _tapered_blocks(images, sample)
+    blocks, tapers = _tapered_blocks(images, sample)
     if len(blocks) < 2:
         return None
     transforms = fft.fft2(blocks)
@@ -65,20 +65,23 @@ def find_interference(
         ring = transforms[:, :, (distance >= _LOWEST) & (distance < 2 * _LOWEST)].swapaxes(0, 1)
         frequency, passing, amplitudes = _wave_near(peak, blocks, ring.reshape(len(images), -1))
         outward = _BIN * frequency / np.linalg.norm(frequency)
-        at, *ray = (np.abs(_at(blocks, frequency + bins * outward) @ passing) for bins in (0, -3, -2, 2, 3, 4))
-        if np.median(at) ** 2 < _ABOVE_RAY * max(_ENOUGH_BLOCKS / len(blocks), 1) ** 2 * np.median(ray) ** 2:
+        at, ray = _along_ray(blocks, tapers, frequency, outward, passing)
+        needed = _ABOVE_RAY * max(_ENOUGH_BLOCKS / len(blocks), 1) ** 2 * np.median(ray) ** 2
+        if np.median(at) ** 2 <= needed:
             continue
         ahead = abs(outward @ [-np.cos(np.radians(track)), np.sin(np.radians(track))]) / _BIN
         crossing, scanned = ahead > _ALONG_TRACK, track % 90 and ahead > _ALONG_SCAN
         steady = np.quantile(at, _EVERYWHERE if scanned else 0.1) > _STEADY * np.median(at)
         foreign, level = _kind_of(spectra @ amplitudes, noise)
         if steady and (foreign or scanned or (level and crossing)):
-            waves.append((frequency, passing, *_pattern_and_envelope(images, sample, frequency, passing)))
+            pattern, envelope = _pattern_and_envelope(images, sample, frequency, passing)
+            share = np.minimum(np.median(at) ** 2 / (needed + 1e-30) - 1, 1)  # it fades in, or a nudge would switch it
+            waves.append((frequency, passing, share * pattern, envelope))
     return Interference(*map(np.array, zip(*waves, strict=True))) if waves else None
 
 
-def _tapered_blocks(images: Floats, sample: Sample) -> Floats:
-    """(block, component, y, x)."""
+def _tapered_blocks(images: Floats, sample: Sample) -> tuple[Floats, Floats]:
+    """(block, component, y, x), and (block, 1, y, x) the weight that each pixel's own values have in them."""
     corners = [
         (y, x)
         for rows, columns in sample.windows
@@ -89,13 +92,24 @@ def _tapered_blocks(images: Floats, sample: Sample) -> Floats:
     chosen = np.linspace(0, len(corners) - 1, min(len(corners), _MOST_BLOCKS)).round().astype(int)
     taper = np.outer(*[np.hanning(_SIDE + 2)[1:-1].astype(np.float32)] * 2)
     blocks = np.empty((len(chosen), len(images), _SIDE, _SIDE), np.float32)
-    for block, (y, x) in zip(blocks, (corners[index] for index in chosen), strict=True):
+    tapers = np.empty((len(chosen), 1, _SIDE, _SIDE), np.float32)
+    for block, own, (y, x) in zip(blocks, tapers, (corners[index] for index in chosen), strict=True):
         block[:], live = images[:, y : y + _SIDE, x : x + _SIDE], sample.live[y : y + _SIDE, x : x + _SIDE]
         if not live.all():  # a hole with edges would have every frequency
             block[:, ~live] = local_mean(block, live, _HOLE)[:, ~live]
         block -= block.mean((1, 2), keepdims=True)
         block *= taper * (taper.sum() / taper[live].sum())
-    return blocks
+        own[:] = taper * live / taper[live].sum()
+    return blocks, tapers
+
+
+def _along_ray(
+    blocks: Floats, tapers: Floats, frequency: Floats, outward: Floats, passing: np.ndarray
+) -> tuple[Floats, Floats]:
+    """Each block's amplitude at a frequency, and some bins to either side, less what its holes spread there of it."""
+    at, offsets = _at(blocks, frequency) @ passing, np.outer((-3, -2, 2, 3, 4), outward)
+    ray = [_at(blocks, frequency + offset) @ passing - at * _at(tapers, offset)[:, 0] for offset in offsets]
+    return np.abs(at), np.abs(ray)
 
 
 def _at(blocks: Floats, frequency: Floats) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Medians and quantiles of tables with gaps, and two measures of a spectrum's shape."""
 
 import numpy as np
+from scipy.ndimage import binary_opening
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.parallel import in_parts
@@ -8,6 +9,7 @@ from hsiscale._numerics.parallel import in_parts
 MAD = 1.4826  # a normal's deviation, in median absolute deviations
 NEIGHBOURS = 15  # lines of a running median, which then drops runs of up to 7
 TAIL = 0.03  # of the values lie beyond an end of their bulk, which leaves room for 1 % of arbitrary ones
+WIDEST_FAULT = 3  # lines; more of them alike are the scene's or its border, and too wide to interpolate across
 _BLUR, _RANKS = 0.08, 101  # shares to either side of a quantile, and ranks among them: a jump is a hundredth of a step
 _SPAN = 1.75  # the ratio of `signal_range` to the bulk, for a normal distribution
 _LOOKED_AT = 4000  # pixels: enough to show half a percent of them
@@ -28,6 +30,11 @@ def running_median(table: Floats) -> Floats:
     """Along the lines of a table (band, line). It keeps ramps and edges."""
     padded = np.pad(table.astype(np.float32), ((0, 0), (NEIGHBOURS // 2, NEIGHBOURS // 2)), "reflect")
     return np.sort(np.lib.stride_tricks.sliding_window_view(padded, NEIGHBOURS, 1))[:, :, NEIGHBOURS // 2]
+
+
+def narrow(marked: Mask, widest: int = WIDEST_FAULT) -> Mask:
+    """The marked lines (..., line) that are in runs too short to be the scene's."""
+    return marked & ~binary_opening(marked, np.ones((1,) * (marked.ndim - 1) + (widest + 1,)))
 
 
 def thinned(cube: Floats, like: Floats | None = None) -> Floats:

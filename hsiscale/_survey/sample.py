@@ -15,11 +15,13 @@ from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.extremes import Bounds, screened
 from hsiscale._numerics.gaps import live_pixels
 from hsiscale._survey.census import CELL
+from hsiscale._survey.robust import narrow
 
 _SAMPLE_SWATHS = 4  # as many as each has windows: long columns to fit gains on, from across the scene
 SAMPLE_PIXELS = 16 * CELL * CELL  # 80 for each of 450 bands, at which a signal of a tenth of the noise stands out
 _SWATH_CELLS = 2  # wide enough to learn the spread of its elements' errors from
 _MARGIN = 4  # columns beyond a swath, so that the steps at its ends are known
+_PROBED_BANDS = 8  # of which a frozen line has one value in most; a dark band alone may do so by chance
 ELEMENT_WINDOWS, LINE_WINDOWS = 9, 4  # a gain needs more pixels than an offset
 SWATH_PIXELS = ELEMENT_WINDOWS * CELL * (_SWATH_CELLS * CELL + 2 * _MARGIN)
 
@@ -103,6 +105,7 @@ class Sample:
             for part in swath.windows:
                 values = screened(part, bands, live_pixels(part, bands), bounds).values
                 values = values.swapaxes(1, 2) if swath.turned else values
+                values[:, _frozen(values) | _frozen(values.swapaxes(1, 2)).T] = np.nan
                 windows.append((slice(top, top + values.shape[1]), columns))
                 image[:, *windows[-1]] = values
                 top += values.shape[1] + 1
@@ -133,3 +136,10 @@ class Sample:
     def along_rows(self, table: np.ndarray) -> np.ndarray:
         """A table (band, column of `rows_as_columns`) as (band, y, swath, 1)."""
         return table.reshape(len(table), self.swaths, -1).swapaxes(1, 2)[..., None]
+
+
+def _frozen(window: Floats) -> Mask:
+    """(y, 1): the few rows that have one spectrum from end to end, as a corrupt frame has, among rows that vary."""
+    some = window[:: max(len(window) // _PROBED_BANDS, 1)]
+    still = (np.fmin.reduce(some, 2) == np.fmax.reduce(some, 2)) & (np.isfinite(some).sum(2) >= CELL // 2)
+    return narrow(still.mean(0) > 0.5)[:, None]

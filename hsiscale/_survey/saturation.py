@@ -10,9 +10,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.ndimage import binary_opening
 
-from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.gaps import RUN
 
@@ -122,8 +121,3 @@ def _counts(block: Floats, column_highs: Floats, top: Floats) -> Integers:
                 counts[0, band] += 1
                 counts[1, band] += (down and across) or longest >= RUN
     return counts
-
-
-def stuck_samples(at_peak: Mask, lengths: Integers, widest: int) -> Integers:
-    """Of the lines (band, line) that are at their band's peak from end to end, those in runs of at most `widest`."""
-    return (at_peak & ~binary_opening(at_peak, np.ones((1, widest + 1)))) @ lengths

@@ -30,6 +30,7 @@ PIXELS_PER_AVERAGE = 16  # to one independent sample of the overlapping averages
 # keeps the faintest signals, which nothing could bring back.
 _PIXELS_PER_SAMPLE = 3
 _STRONG = 4.0  # times the noise's variance; the chance patterns of ordinary streaks reach 3
+_TURNING = 10.0  # times the noise's variance. Fainter directions would turn toward those chance patterns.
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,14 @@ def signal_span(moments: Moments, redundancy: float = 1.0) -> Floats:
 
 
 def with_strong_components(span: Floats, covariance: Floats) -> Floats:
-    """The span, widened by whatever else has several times the noise's variance in a whitened covariance."""
+    """The span, widened by whatever else has several times the noise's variance in a whitened covariance.
+
+    First its strong directions turn toward what they predict outside it, by a ridge regression. Otherwise the rim of a
+    strong streak's spectrum would be a component of its own, on whose presence that streak's removal would hang.
+    """
+    across = covariance @ span
+    within = span.T @ across
+    span = np.linalg.qr(span + (across - span @ within) @ np.linalg.inv(within + _TURNING * np.eye(len(within))))[0]
     values, vectors = eigenpairs_outside(span, covariance)
     return np.hstack([span, vectors[:, values > _STRONG][:, ::-1]])[:, :_LARGEST_RANK]
 

@@ -71,6 +71,7 @@ class Statistics:
     unevenness: float = 0.0  # of the noise from pixel to pixel; see `Subspace`
     component_noise: Floats | None = None  # (rank,): a factor on the variance of shared noise in each component
     slit: Floats | None = None  # (elements,): the part of the gain that is dust on the slit
+    discount: Floats | None = None  # (active, elements): from 0 to 1, how far a noisy element is masked in part
     interference: Interference | None = None
     saturation: Floats | None = None  # a sample at or above it is clipped; infinite for a band without a ceiling
     bulk: Floats | None = None  # (2, active): the ends of all but a few percent of the whole scene's values
@@ -110,13 +111,14 @@ class Statistics:
     def without_tables(self, dead: Mask) -> Self:
         """For a detector whose only flaws are these dead elements, (active, column)."""
         gain, offset = np.ones(dead.shape, np.float32), np.zeros(dead.shape, np.float32)
-        return replace(self, stripes="none", gain=gain, offset=offset, dead=dead, slit=None, line_offset=None)
+        plain = replace(self, stripes="none", gain=gain, offset=offset, dead=dead)
+        return replace(plain, slit=None, discount=None, line_offset=None)
 
     def without_stripes(self) -> Self:
-        """Dead elements stay, if they are columns."""
-        return self.without_tables(
-            self.dead if self.element_axis == 2 else np.zeros((len(self.dead), self.shape[2]), bool)
-        )
+        """Dead and noisy elements stay, if they are columns."""
+        if self.element_axis == 1:
+            return self.without_tables(np.zeros((len(self.dead), self.shape[2]), bool))
+        return replace(self.without_tables(self.dead), discount=self.discount)
 
     def with_ceilings(self, ceilings: Floats) -> Self:
         return replace(self, saturation=ceilings if np.isfinite(ceilings).any() else None)

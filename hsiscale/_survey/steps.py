@@ -38,7 +38,9 @@ class Sampled:
     @property
     def elements_are_rows(self) -> bool:
         """Detector elements are the lines whose errors differ most from band to band."""
-        rows, columns = ((lines.independent, lines.found, lines.dead.mean()) for lines in (self.rows, self.columns))
+        rows, columns = (
+            (lines.widespread, lines.independent, lines.found, lines.dead.mean()) for lines in (self.rows, self.columns)
+        )
         return rows > columns
 
 
@@ -141,8 +143,10 @@ def _swath_stripes(sample: Sample, swath: Swath, stats: Statistics, search: Sear
         tables = _roughly(tables, model, search, elements)
     tables = tables.refined(model, search, elements)
     found, own = (tables.steadied(model) if elements else tables.columns).after(hot), swath.own
-    gain = found.gain[:, own].astype(np.float32) if elements else np.ones((1, 1))
-    return Stripes(gain, found.offset[:, own].astype(np.float32), found.dead[:, own], found.slit[own])
+    gain, discount = (
+        part[:, own].astype(np.float32) if elements else np.ones((1, 1)) for part in (found.gain, found.discount)
+    )
+    return Stripes(gain, found.offset[:, own].astype(np.float32), found.dead[:, own], found.slit[own], discount)
 
 
 def _roughly(tables: Tables, model: Subspace, search: Search, elements: bool) -> Tables:
@@ -164,14 +168,16 @@ def _take_hot_offsets(sample: Sample, search: Search) -> Floats | None:
 
 
 def with_elements(stats: Statistics, swaths: Sequence[Stripes]) -> Statistics:
-    gain, offset, dead, slit = (
-        np.hstack([getattr(swath, name) for swath in swaths]) for name in ("gain", "offset", "dead", "slit")
+    gain, offset, dead, slit, discount = (
+        np.hstack([getattr(swath, name) for swath in swaths]) for name in ("gain", "offset", "dead", "slit", "discount")
     )
     gain, offset = np.where(dead, 1, gain * slit).astype(np.float32), np.where(dead, 0, offset).astype(np.float32)
     signal_variance = stats.noise**2 * (stats.basis**2 @ stats.eigenvalues)
     error = ((gain - 1) * stats.mean[:, None] + offset) ** 2 + (gain - 1) ** 2 * signal_variance[:, None]
     level, dust = np.sqrt(stats.stripe_level**2 + error.mean(1)), slit if slit.min() < 1 else None
-    return replace(stats, gain=gain, offset=offset, dead=dead, slit=dust, stripe_level=level)
+    discount = np.where(dead, 0, discount).astype(np.float32)
+    stats = replace(stats, gain=gain, offset=offset, dead=dead, slit=dust, stripe_level=level)
+    return replace(stats, discount=discount) if discount.any() else stats
 
 
 def with_lines(stats: Statistics, swaths: Sequence[Stripes]) -> Statistics:

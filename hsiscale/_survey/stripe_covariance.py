@@ -32,6 +32,7 @@ _SIGNIFICANT, _LEAST_PRIOR = 2.0, 0.25  # standard errors; and the share of thei
 # Of the shared stripes' variance counts as scene in every direction, since real stripes keep to their spectra only
 # roughly. Otherwise a faint component on the same lines is amplified to stand in for a strong stripe.
 _OFF_PATTERN = 0.003
+_MOSTLY_SHARED = 0.1, 0.9  # of a mode's stripes. A switch at a half would change whole lines at a nudge.
 _RAMP = 0.1  # about the standard error of these measures
 _GROUND_BREADTH = 0.55  # the stripes of one spectrometer in four reach 0.4, and those of two 0.5
 
@@ -71,7 +72,8 @@ def step_filter(
         error = np.maximum(robust_variance(a - b) / 2, robust_variance(a + b) / 2 - 6 * stripe)
         level = np.maximum(typical * error, 0.5)
     of_shared = np.einsum("km,km->m", modes, shared @ modes)
-    return StepFilter(modes.T, scene @ modes, stripe, level, of_shared > stripe / 2), of_shared
+    long_tailed = np.interp(of_shared / (stripe + 1e-30), _MOSTLY_SHARED, (0, 1))
+    return StepFilter(modes.T, scene @ modes, stripe, level, long_tailed), of_shared
 
 
 def _shared_stripes(

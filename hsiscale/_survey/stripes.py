@@ -21,15 +21,14 @@ from hsiscale._numerics.images import combine
 from hsiscale._numerics.line_steps import Lines, step_weights, steps_across
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._survey.elements import SHORTEST_LINE, ElementFits
-from hsiscale._survey.robust import MAD, NEIGHBOURS, TAIL, like_ground, robust_variance, running_median
+from hsiscale._survey.robust import MAD, NEIGHBOURS, like_ground, robust_variance, running_median
 from hsiscale._survey.slit import dust_shadows
 from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.stripe_covariance import step_filter
+from hsiscale._survey.stripe_evidence import Evidence
 
 _FAINTEST = 0.02  # stripe variance as a share of the noise's; correcting less would gain under 0.1 dB
-_IN_ONE_BAND = 4  # times that, for stripes that only some bands have
 _CERTAIN = 5.0  # standard errors
-_FULL_EVIDENCE = 1.5  # times the least. What a slower fade leaves of faint stripes would be taken for streaks.
 _SURE_LENGTH = 64  # pixels. A sample has so many short rows that impulses make a few of them look dead.
 _WIDEST_GAINS = 0.1  # deviation of the prior for ordinary elements; a flat column says nothing of its gain
 _GAINS = 0.25, 4.0  # the range of a correction; a weaker element is masked
@@ -41,6 +40,7 @@ _STRONG = 16  # the wide part of the prior has at least so many times the varian
 _TREND = 6.0  # times the variance that stripes give a running median; chance reaches it in one band of a thousand
 _MOST_PATTERNS = 8  # bounds the work; a road is one, and a pedestal one for each read-out
 _ROWS_AT_A_TIME = 8  # of a residual, which then stays in the cache
+_PLAINLY_GROUND = 0.25  # in continuity, beyond the least; mixtures of unrelated stripes come within 0.05
 _PATTERN_BREADTH = 0.3  # less, and it is a few dead lines in neighbouring bands
 
 
@@ -52,12 +52,15 @@ class Stripes:
     offset: Floats
     dead: Mask
     slit: Floats  # (line,)
+    discount: Floats  # (band, line): how near a noisy element has come to being masked, from 0 to 1
     independent: float = 0.0  # the variance of stripes that differ from band to band, in noise units
+    widespread: float = 0.0  # the same, without the few lines that dwarf the rest
     shared: bool = False  # whether there are stripes that many bands share
 
     @classmethod
-    def none(cls, dead: Mask) -> Self:
-        return cls(np.ones(dead.shape), np.zeros(dead.shape), dead, np.ones(dead.shape[1]))
+    def none(cls, dead: Mask, discount: Floats | None = None) -> Self:
+        zeros = np.zeros(dead.shape)
+        return cls(zeros + 1, zeros, dead, np.ones(dead.shape[1]), zeros if discount is None else discount)
 
     @property
     def found(self) -> bool:
@@ -98,51 +101,69 @@ def refined(
     live, columns = projection.live, len(stripes.slit)
     second_half = 2 * np.cumsum(live, 0) > live.sum(0)
     fits = ElementFits.of(projection, model, second_half)
-    failed = fits.dead(stripes.gain, given)
-    failed = failed | fits.noisy(model.leverage) if elements else failed & (given >= _SURE_LENGTH)
-    dead = stripes.dead | (failed & (len(failed) >= RUN))  # the residual of one or two bands is the ground's
+    dead, discount = stripes.dead, stripes.discount
+    if len(dead) >= RUN:  # the residual of one or two bands is the ground's
+        discount = np.maximum(discount, fits.noisy(model.leverage)) if elements else discount
+        dead = dead | (discount >= 1) | (fits.dead(stripes.gain, given) & (elements | (given >= _SURE_LENGTH)))
     known = (fits.count >= SHORTEST_LINE) & ~dead
     if wanted is False or not known.any():
-        return Stripes.none(dead)
+        return Stripes.none(dead, discount)
 
     # Each round estimates the whole error afresh: what is applied already, and what is left.
     mean, noise, scale = model.mean[:, None], model.noise[:, None], stripes.gain * stripes.slit
     applied = stripes.offset / noise + (stripes.gain - 1) * stripes.slit * (mean / noise + fits.signal)
     observed = np.where(known, applied + fits.level * scale, 0)
     error = np.where(known, 1 / np.maximum(fits.weight, 1e-6), np.inf)
-    patterns = continuous_patterns(observed, error, model.basis) if roads else model.basis[:, :0]
+    patterns, doubt = continuous_patterns(observed, error, model.basis) if roads else (model.basis[:, :0], np.zeros(0))
     basis = np.hstack([model.basis, patterns])
     level, inside, unknown = _shrunk(observed, error, basis, np.inf)
     length = float(np.median(fits.count[known]))
     faintest = max(_FAINTEST, 1.5 / length)  # a stripe below the error of a line's mean cannot be measured
     if model.taps is not None:  # whitening the noise that bands share amplifies stripes that they do not
         faintest /= (model.taps**2).sum(1).mean()
-    independent, evidence = _evidence(observed - basis @ inside, fits.split * scale, known, faintest)
+    evidence = Evidence.of(observed - basis @ inside, fits.split * scale, known, faintest)
 
     images, halves = projection.images(model), Lines(second_half * columns + np.arange(columns), (2, columns))
     ground = images + (model.basis.T @ (mean / noise)).astype(np.float32)[:, None]
-    shadows = dust_shadows(ground, live, halves, independent > 0) if elements else np.ones(columns)
+    shadows = dust_shadows(ground, live, halves, evidence.widespread > 0) if elements else np.ones(columns)
     images += ground * (1 / shadows - 1).astype(np.float32)
     if patterns.size:
         images = np.concatenate([images, _along(patterns, projection, fits.level)])
     steps, valid = steps_across(images + inside[:, None].astype(np.float32), live & known.any(0))
-    weights, _ = step_weights(steps, valid, halves)
-    prior, shared = step_filter(steps, weights, halves, 1, unknown, basis, independent > 0)
-    mean_steps = combine(prior.filters, halves.means(steps, weights)[:, :1])
-    level += basis @ prior.patterns @ prior.stripes(mean_steps, halves.counts(weights).sum(0, keepdims=True))[:, 0]
+    within, plain = _from_steps(steps, valid, halves, basis, unknown, evidence)
+    level += within
+    # What the steps leave of a pattern that may be no ground's is stripes after all.
+    level += patterns * doubt @ (inside[model.basis.shape[1] :] - patterns.T @ within)
 
     gain, slit = stripes.gain, stripes.slit * shadows
     if elements:
         observed = np.where(known, gain * (1 + fits.slope) - 1, 0)
         slope, _, _ = _shrunk(observed, error / np.maximum(fits.spread, 1e-9), basis[:, :0], _WIDEST_GAINS**2)
         gain = np.clip(1 + slope, *(_GAINS if len(gain) >= FEW_BANDS else _GAINS_OF_FEW))
-    plain = (prior.patterns**2).sum(0) @ shared / (_FAINTEST * len(basis))
-    if not wanted:  # a band's correction fades in with its evidence, or one bad line would switch on all the others
-        share = np.interp(np.maximum(evidence, plain), (1, _FULL_EVIDENCE), (0, 1))[:, None]
+    if not wanted:
+        share = evidence.share(plain)
         level, gain = share * level, 1 + share * (gain - 1)
     offset = level * known * noise - (gain - 1) * slit * (mean + fits.signal * noise)
-    result = Stripes(gain, offset, dead, slit, independent, bool(plain > 1))
-    return result if wanted or result.found else Stripes.none(dead)
+    result = Stripes(gain, offset, dead, slit, discount, evidence.variance, evidence.widespread, plain > 1)
+    return result if wanted or result.found else Stripes.none(dead, discount)
+
+
+def _from_steps(
+    steps: Floats, valid: Mask, halves: Lines, basis: Floats, unknown: Floats, evidence: Evidence
+) -> tuple[Floats, float]:
+    """The stripes (band, line) within the subspace, and the strength of those that bands share."""
+
+    def estimate(weights: Floats, striped: bool) -> tuple[Floats, float]:
+        prior, shared = step_filter(steps, weights, halves, 1, unknown, basis, striped)
+        mean_steps = combine(prior.filters, halves.means(steps, weights)[:, :1])
+        modes = prior.stripes(mean_steps, halves.counts(weights).sum(0, keepdims=True))[:, 0]
+        return basis @ prior.patterns @ modes, float((prior.patterns**2).sum(0) @ shared / (_FAINTEST * len(basis)))
+
+    (weights, _), gross = step_weights(steps, valid, halves), evidence.gross.astype(np.float32)
+    found, strength = estimate(weights * (1 - np.maximum(gross, np.roll(gross, -1))), evidence.widespread > 0)
+    if gross.any():  # what such a line teaches of the stripes' spectra holds for it alone
+        found += gross * (estimate(weights, True)[0] - found)
+    return found, strength
 
 
 def _along(patterns: Floats, projection: Projection, levels: Floats) -> Floats:
@@ -157,13 +178,14 @@ def _along(patterns: Floats, projection: Projection, levels: Floats) -> Floats:
     return images
 
 
-def continuous_patterns(levels: Floats, error: Floats, basis: Floats) -> Floats:
-    """Spectra beyond the subspace that the lines' levels (band, line) share, as orthonormal columns.
+def continuous_patterns(levels: Floats, error: Floats, basis: Floats) -> tuple[Floats, Floats]:
+    """Spectra beyond the subspace that the lines' levels (band, line) share, as orthonormal columns, and their doubts.
 
     They belong to a road that the subspace lacks or to stripes that bands share, which only the steps can tell apart.
-    They are singular vectors above the edge sqrt(bands) + sqrt(lines) of a random matrix, with a margin.
+    They are singular vectors above the edge sqrt(bands) + sqrt(lines) of a random matrix, with a margin. The
+    doubt rises to 1 for one that is only just continuous enough, which would otherwise switch whole bands' stripes.
     """
-    found, known = basis, np.isfinite(error)
+    found, known, doubt = basis, np.isfinite(error), np.zeros(0)
     centred = (levels - levels.sum(1, keepdims=True) / np.maximum(known.sum(1, keepdims=True), 1)) * known
     for _ in range(2):  # strong patterns hide faint ones
         least = 0.1 * np.median(error[known])
@@ -179,7 +201,8 @@ def continuous_patterns(levels: Floats, error: Floats, basis: Floats) -> Floats:
         if not new.size:
             break
         found = np.linalg.qr(np.hstack([found, new]))[0]
-    return found[:, basis.shape[1] :]
+        doubt = np.append(doubt, np.maximum(1 - like_ground(new, -np.inf) / _PLAINLY_GROUND, 0))
+    return found[:, basis.shape[1] :], doubt
 
 
 def _shrunk(observed: Floats, error: Floats, basis: Floats, widest: float) -> tuple[Floats, Floats, Floats]:
@@ -264,22 +287,3 @@ def _trend(levels: Floats) -> Floats:
     trend = running_median(levels)
     expected = robust_variance(np.diff(levels))[:, None] / 2 * (np.pi / 2 / NEIGHBOURS)
     return trend * np.maximum(1 - _TREND * expected / ((trend**2).mean(1, keepdims=True) + 1e-30), 0)
-
-
-def _evidence(levels: Floats, split: Floats, known: Mask, faintest: float) -> tuple[float, Floats]:
-    """The variance of the stripes in the average band, or 0 if it is slight or chance could explain it.
-
-    It is the covariance between the two halves of the lines, which neither noise nor oblique stripes have. Also
-    returns each band's evidence, which is 1 where chance is just ruled out, in that band or in all together.
-    """
-    both = known[:, 1:] & known[:, :-1]
-    mean, half = np.diff(levels) * both, np.diff(split) * both
-    count = np.maximum(both.sum(1), 1)
-    variance = (mean**2 - half**2).sum(1) / count / 2
-    error = np.sqrt(3 * (mean**2).sum(1) * (half**2).sum(1) / count**3) / 2
-    in_a_band = variance / (_IN_ONE_BAND * faintest + _CERTAIN * error)
-    usual, its_error = (np.minimum(part, np.quantile(part, 1 - TAIL)) for part in (variance, error))  # of most bands
-    in_all = usual.mean() / (faintest + _CERTAIN * np.linalg.norm(its_error) / len(error))
-    evidence = np.maximum(in_a_band, in_all)
-    size = max(variance.mean(), variance[in_a_band > 1].sum() / len(variance))
-    return float(size) if evidence.max() > 1 else 0.0, evidence

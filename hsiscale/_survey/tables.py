@@ -81,5 +81,5 @@ class Tables:
     def unmasked(self) -> Self:
         """With every line that the fits have masked open to judgement again."""
         fresh = self.none(self.sample)
-        columns, rows = replace(self.columns, dead=fresh.columns.dead), replace(self.rows, dead=fresh.rows.dead)
-        return replace(self, columns=columns, rows=rows)
+        columns = replace(self.columns, dead=fresh.columns.dead, discount=fresh.columns.discount)
+        return replace(self, columns=columns, rows=replace(self.rows, dead=fresh.rows.dead))

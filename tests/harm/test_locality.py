@@ -1,12 +1,24 @@
 """A bad sample stays local, whatever its size."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
-from mixtures import SIGMA, mixture, noisy, restored, rms, share_kept, smooth_spectra, striped, surveyed
+from mixtures import (
+    SIGMA,
+    mixture,
+    noisy,
+    restored,
+    rms,
+    share_kept,
+    shared_by_bands,
+    smooth_spectra,
+    striped,
+    surveyed,
+)
 from scipy.ndimage import binary_dilation
 
 import hsiscale
@@ -147,12 +159,13 @@ def test_a_patch_hardly_moves_a_real_scene_of_whole_numbers_and_stripes(shared):
     np.testing.assert_allclose(other.noise, plain.noise, rtol=0.07)
 
 
-def test_one_bad_column_does_not_switch_on_corrections_in_other_bands():
+def test_one_bad_column_does_not_switch_on_corrections_in_other_columns():
     cube = noisy(mixture(100, 100, 40))
     cube[7, :, 30] += 12 * SIGMA
     stats = surveyed(cube)
     assert stats.offset[7, 30] + (stats.gain[7, 30] - 1) * stats.mean[7] == pytest.approx(12 * SIGMA, rel=0.1)
-    assert not np.delete(stats.offset, 7, 0).any()
+    assert not np.delete(stats.offset, 30, 1).any()
+    assert np.abs(np.delete(stats.offset[:, 30] + (stats.gain[:, 30] - 1) * stats.mean, 7)).max() < 0.5 * SIGMA
 
 
 def test_a_strong_patch_does_not_switch_off_the_smoothing_of_its_band():
@@ -185,3 +198,100 @@ def test_a_corrupt_patch_does_not_change_the_verdicts_on_a_real_scenes_odd_pixel
     spoilt = cube.copy()
     spoilt[where] += 80 * cube.std((1, 2), keepdims=True)
     assert far_move(restored(cube), restored(spoilt), where, surveyed(cube).noise[:, None, None]) < 3
+
+
+@pytest.mark.parametrize(
+    ("name", "bands"),
+    [("jasperRidge2_R198.mat", np.s_[17:20]), pytest.param("abu-airport-1.mat", np.s_[10:20], marks=pytest.mark.slow)],
+)
+def test_a_column_that_is_bad_in_several_bands_is_mended_alone(shared, name, bands):
+    cube, where = hsiscale.open_cube(shared / "cubes" / name).to_numpy(), np.s_[bands, :, 81:82]
+    spoilt, before = cube.copy(), restored(cube)
+    spoilt[where] -= 0.65 * cube[bands].std((1, 2), keepdims=True)
+    after = restored(spoilt)
+    assert far_move(before, after, where, surveyed(cube).noise[:, None, None]) < 3
+    assert rms((after - before)[where]) < 0.15 * rms((spoilt - cube)[where])
+
+
+def test_one_bad_row_does_not_turn_the_detector():
+    cube = noisy(mixture(100, 100, 40)) + 0.5 * SIGMA * np.random.default_rng(2).standard_normal((40, 1, 100), "f4")
+    cube[7, 30] += 45 * SIGMA
+    assert surveyed(cube).stripes == "columns"
+
+
+@pytest.mark.parametrize("where", [np.s_[:, 20, :], np.s_[:, :, 20]])
+def test_a_frozen_line_is_neither_a_ceiling_nor_a_material(where):
+    cube = CUBE.copy()
+    cube[:, 60:63, 60:63] += 0.6
+    plain = surveyed(cube)
+    cube[where] = (CUBE.max((1, 2)) + 0.02 * np.random.default_rng(0).random(40))[:, None]
+    stats = surveyed(cube)
+    assert stats.saturation is None and stats.rank == plain.rank
+    np.testing.assert_allclose(stats.eigenvalues[:4], plain.eigenvalues[:4], rtol=0.05)
+
+
+def test_a_fault_between_whole_numbers_does_not_make_them_impulses():
+    clean = mixture(100, 100, 40)
+    clean[4:11] *= 0.02
+    cube = np.round(noisy(clean) / (0.3 * SIGMA))
+    cube[7, :, 30] += 0.05
+    assert np.isnan(surveyed(cube).impulse_values).all()
+
+
+def test_an_element_is_masked_by_degrees_as_its_noise_grows():
+    plain, extra = noisy(mixture(100, 40, 30)), np.random.default_rng(3).standard_normal(100, "f4")
+    shares = []
+    for size in np.arange(0.6, 2.7, 0.2):
+        cube = plain.copy()
+        cube[7, :, 30] += size * SIGMA * extra
+        stats = surveyed(cube)
+        shares.append(stats.dead[7, 30] + (0 if stats.discount is None else stats.discount[7, 30]))
+    assert (shares[0], shares[-1]) == (0, 1)
+    assert np.abs(np.diff(shares)).max() < 0.5
+
+
+@pytest.mark.parametrize("turn", [lambda cube: cube, lambda cube: cube.swapaxes(1, 2)])
+def test_a_whole_discount_is_as_good_as_a_mask(turn):
+    cube = CUBE.copy()
+    cube[7, :, 30] += 30 * SIGMA
+    stats, element = surveyed(turn(CUBE)), np.zeros((40, 100), bool)
+    element[7, 30] = True
+    masked, discounted = (
+        restored(turn(cube), stats=replace(stats, **change))
+        for change in ({"dead": element}, {"discount": element.astype("f4")})
+    )
+    assert np.abs(discounted - masked).max() < 0.5 * SIGMA
+
+
+def test_an_object_along_part_of_a_column_does_not_condemn_it():
+    cube = noisy(mixture(100, 100, 40))
+    cube[7, 5:45, 30] += np.linspace(5, 60, 40) * SIGMA
+    stats = surveyed(cube)
+    assert not stats.dead.any() and (stats.discount is None or stats.discount.max() < 0.5)
+
+
+def test_noise_that_bands_share_sets_in_by_degrees():
+    correlations = []
+    for width in np.arange(0.47, 0.55, 0.01):
+        taps = surveyed(shared_by_bands(mixture(bands=40), width)).noise_taps
+        correlations.append(0 if taps is None else -np.median(taps[:, 1] / taps[:, 0]))
+    assert correlations[0] == 0 and correlations[-1] > 0.25
+    assert min(filter(None, correlations)) < 0.15
+
+
+@pytest.mark.slow
+def test_a_lost_row_does_not_switch_off_the_removal_of_a_real_ripple(shared):
+    cube = hsiscale.open_cube(shared / "products" / "enmap_potsdam_mosaic.tif")[:, :110, :110].to_numpy()
+    whole = surveyed(cube).interference
+    cube[:, 17] = np.nan
+    assert np.linalg.norm(surveyed(cube).interference.patterns) == pytest.approx(
+        np.linalg.norm(whole.patterns), rel=0.2
+    )
+
+
+@pytest.mark.slow
+def test_a_pattern_that_is_barely_ground_does_not_leave_a_real_scenes_stripes(shared):
+    cube = hsiscale.open_cube(shared / "products" / "vims_v1787314297.img").to_numpy()
+    spoilt = cube.copy()
+    spoilt[:, 48:54, 39:45] += 80 * np.nanstd(cube, (1, 2), keepdims=True)
+    np.testing.assert_allclose(surveyed(spoilt).noise, surveyed(cube).noise, rtol=0.5)

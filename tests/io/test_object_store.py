@@ -37,7 +37,7 @@ def options():
         server.stop()
 
 
-@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("zarr_format", [2, slow(3)])
 def test_zarr_on_s3(options, zarr_format):
     cube, url = scene(transform=ROTATED), f"s3://scenes/format{zarr_format}.zarr"
     save(cube, url, zarr_format=zarr_format, storage_options=options)

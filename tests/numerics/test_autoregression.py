@@ -28,5 +28,8 @@ def test_whitening_is_the_matrix_and_colouring_undoes_it():
 def test_a_replaced_sample_gets_the_conditional_mean_of_its_noise():
     values, others = np.random.default_rng(0).standard_normal((BANDS, 1)).astype("f4"), np.arange(BANDS) != 5
     expected = CORRELATION[5, others] @ np.linalg.solve(CORRELATION[others][:, others], values[others, 0])
-    autoregression.interpolate_noise(values, 0 * values, np.array([5]), autoregression.fit_taps(CORRELATION, 2))
+    values[5] = 0
+    autoregression.interpolate_noise(
+        values, 0 * values, np.array([5]), np.ones(1), autoregression.fit_taps(CORRELATION, 2)
+    )
     assert values[5, 0] == pytest.approx(expected, abs=1e-6)

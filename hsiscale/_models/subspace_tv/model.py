@@ -65,7 +65,8 @@ class SubspaceTV(Model):
 
     def solve(self, tile: Tile, stats: Statistics) -> Solution:
         model = stats.subspace
-        projection = project(tile.without_line_offsets(stats), model, *tile.corrections(stats))
+        discount = None if stats.discount is None else tile.of_elements(stats.discount, stats)
+        projection = project(tile.without_line_offsets(stats), model, *tile.corrections(stats), discount)
         if not projection.live.any():
             return Solution(np.broadcast_to(stats.mean[:, None, None], tile.data.shape))
         parts = components(projection, model)
