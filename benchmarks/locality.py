@@ -3,7 +3,7 @@
     python benchmarks/locality.py --scenes FOLDER
 
 Each kind of fault is put at seeded places. A pixel has moved if any of its bands has; the last column counts only those
-whose RMS over the bands has. Takes about five minutes.
+whose RMS over the bands has. Takes about seven minutes.
 """
 
 import warnings
@@ -15,7 +15,7 @@ from scipy.ndimage import binary_dilation
 import hsiscale
 
 SIDE = 110
-SCENES = ("reno", "jasper", "pavia", "muufl", "abu-airport", "abu-urban", "urban", "enmap", "vims")
+SCENES = ("reno", "jasper", "pavia", "muufl", "abu-airport", "abu-urban", "abu-beach", "urban", "enmap", "vims")
 PLACES = 2
 # Bands, rows and columns, where None is all; and how many times the band's deviation is added there.
 FAULTS = (
@@ -24,6 +24,8 @@ FAULTS = (
     ((1, 3, 3), -5),
     ((1, None, 1), -8),
     ((1, None, 1), 0.5),
+    ((6, None, 1), 0.5),
+    ((None, 1, None), -2),
     ((12, 5, 5), 3),
     ((None, 3, 3), 10),
     ((None, 6, 6), 80),

@@ -71,6 +71,12 @@ CATALOGUE = {
         "sxt1996/Airport-Beach-Urban-ABU",
         {"abu-urban-1.mat": "951d8d9c405d7ae200634dfd5244586545c01a561b1028f0e65e09e562523942"},
     ),
+    "abu-beach": Scene(
+        "ABU beach 1",
+        "AVIRIS, NASA JPL; target labels of the Airport-Beach-Urban set",
+        "sxt1996/Airport-Beach-Urban-ABU",
+        {"abu-beach-1.mat": "b1fa88474fbc06f2e654e4452d8f7f98757c199197e2b7fec1977a5c5753fcb0"},
+    ),
     "enmap": Scene(
         "EnMAP",
         "EnMAP L2A of Potsdam, DLR",
