@@ -81,6 +81,7 @@ def test_an_array_persisted_on_the_cluster_is_restored(client, line):
 
 
 @pytest.mark.filterwarnings("ignore:.*limit of iterations")
+@pytest.mark.slow
 def test_measurements_are_rebuilt_on_the_cluster(address, line):
     hsiscale.sense(hsiscale.open_cube(line), "m.zarr", 0.3, block=8)
     rebuild = ["reconstruct", "m.zarr", "--tile", "32", "--set", "iterations=5"]

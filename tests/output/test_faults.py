@@ -214,7 +214,9 @@ def test_a_run_stopped_in_its_report_writes_only_that(monkeypatch):
     assert restore_command(*command) == 1
 
 
-@pytest.mark.parametrize("output", ["out.nc", "out.tif", "out.img"])
+@pytest.mark.parametrize(
+    "output", ["out.nc", *(pytest.param(name, marks=pytest.mark.slow) for name in ("out.tif", "out.img"))]
+)
 def test_an_export_that_runs_out_of_room_says_so_in_one_line(line, output):
     write_line(line, (16, 300, 300))
     assert restore_command("line.hdr", "warm.zarr") == 0  # the limit would stop the compiler from filling its cache

@@ -116,6 +116,7 @@ def cluster_of(scheduler, worker):
         yield address
 
 
+@pytest.mark.slow
 def test_the_tutorial_from_a_folder_to_a_cluster(folder, capsys):
     page = "docs/tutorials/folder-to-cluster.md"
     [recipe], steps = examples(page, "toml"), blocks(page)
