@@ -1,16 +1,42 @@
-"""Lets a step that runs alone share its loops among threads. Without `lent_threads` they are plain loops."""
+"""Two ways to say what may run at once, without saying where: the steps of a plan, and the loops within a step.
+
+By themselves both run in order. The engine makes tasks of the steps, and lends threads to one that runs alone.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, TypeVar, TypeVarTuple
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Arguments = TypeVarTuple("Arguments")
 
 _lent: ContextVar[tuple[Callable[..., Iterator[Any]], int]] = ContextVar("lent_threads", default=(map, 1))
+
+
+class Steps:
+    """Runs the steps of a plan.
+
+    A subclass may give placeholders for their results. So a plan only hands a result to later steps, as it is, in a
+    list or by its attributes, and no step changes its arguments.
+    """
+
+    def run(self, function: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
+        return function(*arguments)
+
+    def alone(self, function: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
+        """For a step that nothing runs beside, so that it may use more threads."""
+        return function(*arguments)
+
+
+IN_ORDER = Steps()
+
+
+class Ended(Exception):
+    """A step raises it to end its plan early. That is no failure, so its arguments are for the plan's caller."""
 
 
 @contextmanager

@@ -7,7 +7,6 @@ import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +16,8 @@ from dask.base import tokenize
 from hsiscale._arrays import Floats
 from hsiscale._cube.canonical import canonical, good_bands, source_of, wavelengths
 from hsiscale._engine.cluster import Cluster, current, using
-from hsiscale._engine.memory import FIT_THREADS, Budget, MemoryPlan, Reading
+from hsiscale._engine.memory import Budget, MemoryPlan, Reading
+from hsiscale._engine.plans import Plan, run_plan
 from hsiscale._engine.restoration import Restoration
 from hsiscale._engine.windows import WindowReader, run_calls
 from hsiscale._errors import HsiscaleError, HsiscaleWarning
@@ -27,14 +27,13 @@ from hsiscale._io.statistics import read_statistics
 from hsiscale._models.base import CustomModel
 from hsiscale._models.tile_solver import TileSolver
 from hsiscale._numerics.gaps import LARGEST
-from hsiscale._numerics.parallel import lent_threads
 from hsiscale._output.identity import digest_of
 from hsiscale._pipeline.mask import checked_mask, storage_options_of
 from hsiscale._pipeline.parameters import CheckedParameters, check_parameters, checked_saturation
 from hsiscale._survey.borrowing import borrowed, check_bands, check_directions
 from hsiscale._survey.statistics import Statistics
 from hsiscale._survey.survey import Call, notes_on, survey_scene
-from hsiscale._tiling import Tiling, choose_sizes
+from hsiscale._tiling import Tiling, Window, choose_sizes
 
 _log = logging.getLogger("hsiscale.survey")
 
@@ -233,11 +232,9 @@ class _Scene:
         return run_calls(stage, reads, receive)
 
     def alone(self, stage: str, call: Call, *, masked: bool = True) -> Any:
-        executor, (function, windows), reader = current(), call, self._masked if masked else self._whole
-        threads = min(executor.capacity()[1], FIT_THREADS)
-        return run_calls(stage, [(partial(_with_threads, threads, function), [(reader, box) for box in windows])])[0]
+        function, windows = call
+        reader = self._masked if masked else self._whole
+        return run_plan(stage, lambda steps, data: steps.alone(function, data), reader, windows)
 
-
-def _with_threads(threads: int, function: Callable[[list[Floats]], Any], windows: list[Floats]) -> Any:
-    with lent_threads(threads):
-        return function(windows)
+    def planned(self, stage: str, plan: Plan, windows: Sequence[Window]) -> Any:
+        return run_plan(stage, plan, self._masked, windows)

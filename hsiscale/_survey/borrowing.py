@@ -14,11 +14,12 @@ from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._errors import HsiscaleError
 from hsiscale._numerics.extremes import Bounds
 from hsiscale._numerics.gaps import live_pixels
+from hsiscale._numerics.parallel import IN_ORDER
 from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.census import CELL
 from hsiscale._survey.elements import SHORTEST_LINE, ElementFits
-from hsiscale._survey.fit import fit_sample
 from hsiscale._survey.robust import robust_variance
+from hsiscale._survey.rounds import Estimate, alternate, settled
 from hsiscale._survey.sample import Sample, SwathWindows
 from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.statistics import Statistics
@@ -62,7 +63,8 @@ def examine(swaths: Sequence[SwathWindows], starts: Integers | None, stats: Stat
     if sample.live.sum() < max(_PIXELS_PER_BAND * used.sum(), 2 * FEW_BANDS**2):
         return Verdict(unclipped=unclipped)
 
-    model = fit_sample(sample, sample.live.astype(np.float32), Search(True, None)).model
+    first = Estimate.first(sample, sample.live.astype(np.float32), Search(True, None))
+    model = settled(sample, alternate(IN_ORDER, sample, sample.swaths, first)).model
     if refusal := _of_other_noise(model, stats, used, float(level)):
         return Verdict(refusal)
     if starts is None:
@@ -103,8 +105,8 @@ def _of_other_noise(model: Subspace, stats: Statistics, used: Mask, level: float
 
 def _detector_fits(sample: Sample, model: Subspace, stats: Statistics, used: Mask, elements: Integers) -> bool:
     """Whether the columns have over half of the errors that would be corrected, and the failures that are listed."""
-    projection = Tables.none(sample).project(model)
-    fits = ElementFits.of(projection, model, np.zeros(sample.live.shape, bool))
+    projection = Tables.none(sample).project(sample, model)
+    fits = ElementFits.of(projection, model)
     gain, offset, dead = stats.gain[used][:, elements], stats.offset[used][:, elements], stats.dead[used][:, elements]
     known = fits.count >= SHORTEST_LINE
     if (listed := dead & known).any():

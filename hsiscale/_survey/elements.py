@@ -7,21 +7,22 @@ Elements are columns here, and all is in noise units. Along its column an elemen
 which is fitted by iteratively reweighted least squares (Holland and Welsch, 1977), from the column's median.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
-from hsiscale._numerics.parallel import in_parts
+from hsiscale._numerics.parallel import each
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
 from hsiscale._survey.robust import MAD, median_where, running_median
 
 SHORTEST_LINE = 8  # pixels; of fewer, a stripe cannot be told from the scene
 _MEDIAN_OF = 32  # rows or more, of which impulses hardly ever take half
-_BANDS_AT_A_TIME = 8  # in that median, which bounds its memory
+_BANDS_AT_A_TIME = 8  # which bounds the memory of that median, and of turning rows into columns
 _HALF_WEIGHT = np.float32(9)  # the squared residual at which a sample's weight has fallen to a half
 _ROUNDS = 3  # enough for a dead element, whose slope is -1
 _CLIP = np.float32(9)  # the most that one squared residual adds to an element's variance, so that impulses add little
@@ -49,26 +50,33 @@ class ElementFits:
     calmer: Floats  # that mean in the half of the column where it is less
 
     @classmethod
-    def of(cls, projection: Projection, model: Subspace, second_half: Mask) -> Self:
-        values, fit, outlier = projection.values, projection.fit, projection.outlier
+    def of(cls, projection: Projection, model: Subspace, turned: bool = False) -> Self:
+        """Of the columns, or if `turned` of the rows."""
+        images, slopes = (projection.values, projection.fit, projection.outlier), model.variance_slope
         # A few foreign pixels in an even column would be all that its gain is judged by. So a pixel loses weight once
         # its Mahalanobis distance is about twice the column's median.
-        distance = _energies(values, fit, outlier, model.variance_slope) + projection.distance(model.eigenvalues)
-        usual = median_where(distance, projection.live, 0, 0) + len(values)
+        distance = as_columns(_energies(*images, slopes) + projection.distance(model.eigenvalues), turned)
+        live = as_columns(projection.live, turned)
+        usual = median_where(distance, live, 0, 0) + len(slopes)
         ordinary = (1 / np.maximum(distance / usual, 1) ** 2).astype(np.float32)
-        half, out = second_half.astype(np.float32), np.zeros((10, len(values), values.shape[2]), np.float32)
+        half, rows = second_half(live).astype(np.float32), np.s_[:, :: max(len(live) // _MEDIAN_OF, 1)]
 
-        def of_bands(bands: slice) -> None:
-            for first in range(bands.start, bands.stop, _BANDS_AT_A_TIME):
-                few = slice(first, min(first + _BANDS_AT_A_TIME, bands.stop))
-                rows = np.s_[few, :: max(values.shape[1] // _MEDIAN_OF, 1)]
-                out[4, few] = median_where(values[rows] - fit[rows], outlier[rows] < MISSING, 1, 0)[:, 0]
-            _regress(values, fit, outlier, model.variance_slope, ordinary, half, bands.start, bands.stop, out)
+        def of_bands(first: int) -> Floats:
+            few = slice(first, first + _BANDS_AT_A_TIME)
+            values, fit, outlier = (as_columns(image[few], turned) for image in images)
+            out = np.zeros((len(fields(cls)), len(values), values.shape[2]), np.float32)
+            out[4] = median_where(values[rows] - fit[rows], outlier[rows] < MISSING, 1, 0)[:, 0]
+            _regress(values, fit, outlier, slopes[few], ordinary, half, out)
+            return out
 
-        in_parts(of_bands, len(values))
+        out = np.concatenate(list(each(of_bands, range(0, len(slopes), _BANDS_AT_A_TIME))), 1)
         # The fit holds noise of about its leverage, which says nothing of a gain.
         out[3] = np.maximum(out[3] - 2 * model.leverage[:, None], 0)
         return cls(*out.astype(np.float64))
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.hstack([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
     def dead(self, gain: Floats, given: Integers) -> Mask:
         """Elements that hardly respond, beside others that do, or whose `given` samples are stuck at some value."""
@@ -98,6 +106,15 @@ class ElementFits:
         return self.count >= 2 * SHORTEST_LINE
 
 
+def as_columns(images: np.ndarray, turned: bool) -> np.ndarray:
+    return np.ascontiguousarray(images.swapaxes(-1, -2)) if turned else images
+
+
+def second_half(live: Mask) -> Mask:
+    """The pixels in the later half of their column's data."""
+    return np.asarray(2 * np.cumsum(live, 0) > live.sum(0))
+
+
 @kernel
 def _energies(values: Floats, fit: Floats, outlier: Integers, variance_slope: Floats) -> Floats:
     bands, rows, columns = values.shape
@@ -112,22 +129,14 @@ def _energies(values: Floats, fit: Floats, outlier: Integers, variance_slope: Fl
 
 @kernel
 def _regress(
-    values: Floats,
-    fit: Floats,
-    outlier: Integers,
-    variance_slope: Floats,
-    ordinary: Floats,
-    half: Floats,
-    first: int,
-    end: int,
-    out: Floats,
+    values: Floats, fit: Floats, outlier: Integers, variance_slope: Floats, ordinary: Floats, half: Floats, out: Floats
 ) -> None:
-    """For a range of bands, fills `out` with the fields of `ElementFits`. Its levels hold the starting values."""
-    _, rows, elements = values.shape
+    """Fills `out` with the fields of `ElementFits`. Its levels hold the starting values."""
+    bands, rows, elements = values.shape
     zero, one = np.float32(0), np.float32(1)
     sums = np.empty((9, elements), np.float32)
     precision, misfit, weight = np.empty((3, elements), np.float32)
-    for band in range(first, end):
+    for band in range(bands):
         signal, level, slope = out[2, band], out[4, band], out[5, band]
         for x in range(elements):
             signal[x] = fit[band, rows // 2, x]

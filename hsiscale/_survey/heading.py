@@ -65,10 +65,12 @@ class Course:
     def guides(self) -> Integers:
         return np.sort(np.argsort(-self.variance, kind="stable")[:_MOST_GUIDES])
 
-    def without_lines(self, cube: Floats, live: Mask) -> Floats:
-        """The cube less its mean along each line. The scene loses a little of its variance, and no direction."""
-        alive = upright(self.heading, live)
-        departures = self.lines.departures(upright(self.heading, cube), alive)
+    def without_lines(self, cube: Floats, live: Mask, columns: slice) -> Floats:
+        """A swath's cube less its mean along each line. The scene loses a little of its variance, and no direction."""
+        alive, cells = upright(self.heading, live), upright(self.heading, self.lines.cells)[:, columns]
+        departures = replace(self.lines, cells=upright(self.heading, cells)).departures(
+            upright(self.heading, cube), alive
+        )
         departures *= alive
         return upright(self.heading, departures)
 

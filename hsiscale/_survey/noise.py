@@ -59,7 +59,12 @@ def with_least_noise(moments: Moments, model: Subspace) -> Moments:
     return Moments(moments.plain + lacking, None if moments.pooled is None else moments.pooled + lacking, moments.count)
 
 
-def with_measured_noise(model: Subspace, projection: Projection, weights: Floats, damped: bool) -> Subspace:
+def residual_sums(projection: Projection, weights: Floats) -> Floats:
+    """For `with_measured_noise`. Those of several swaths add up."""
+    return _residual_sums(projection.values, projection.fit, projection.outlier, weights.ravel())
+
+
+def with_measured_noise(model: Subspace, sums: Floats, damped: bool) -> Subspace:
     """The model with the noise, its dependence on signal and the outlier rates that the residuals show.
 
     The variance is the mean squared residual over its degrees of freedom. Its slope is the regression of the squared
@@ -71,7 +76,6 @@ def with_measured_noise(model: Subspace, projection: Projection, weights: Floats
     Less noise gives a band more leverage, and so still less noise, which can run on to none (Heywood, 1931). A few
     pixels would then decide where it ends. If `damped`, it falls only as fast as under expectation maximisation.
     """
-    sums = _residual_sums(projection.values, projection.fit, projection.outlier, weights.ravel())
     present, inliers = np.maximum(sums[0], 1), np.maximum(sums[1], 1e-9)
     signal, signal_square, energy, energy_by_signal, *lagged = sums[2:] / inliers
     # The basis was fitted to these same pixels.
@@ -108,13 +112,9 @@ def unevenness(parts: Components, residual: Floats) -> float:
     return spread * float(np.interp(spread, _EVEN, (0, 1)))
 
 
-def autocorrelation(residual: Floats, sample: Sample) -> Floats:
-    """Of the noise between pixels in the average band, at lags of up to LONGEST_LAG either way."""
-    lags, independent = np.arange(-LONGEST_LAG, LONGEST_LAG + 1), np.pad([[1.0]], LONGEST_LAG)
-    if sample.live.sum() < max(
-        len(residual), LONGEST_LAG**2
-    ):  # too few pixels for the lags, and the fit has used them up
-        return independent
+def lagged_sums(residual: Floats, sample: Sample) -> Floats:
+    """The average band's products at each lag, and the number of pairs. Those of several swaths add up."""
+    lags = np.arange(-LONGEST_LAG, LONGEST_LAG + 1)
 
     def lagged_products(images: np.ndarray) -> Floats:
         size = [fft.next_fast_len(side + LONGEST_LAG, True) for side in images.shape[1:]]
@@ -126,10 +126,18 @@ def autocorrelation(residual: Floats, sample: Sample) -> Floats:
     parts = [residual[first : first + _BANDS_AT_A_TIME, *window] for window in sample.windows for first in starts]
     products = np.sum(list(each(lagged_products, parts)), 0)
     pairs = np.sum([lagged_products(sample.live[None, *window] * 1.0) for window in sample.windows], 0)
+    return np.array([products / len(residual), pairs])
+
+
+def autocorrelation(sums: Floats, bands: int) -> Floats:
+    """Of the noise between pixels in the average band, at lags of up to LONGEST_LAG either way, from `lagged_sums`."""
+    (products, pairs), independent = sums, np.pad([[1.0]], LONGEST_LAG)
+    if round(pairs.max()) < max(bands, LONGEST_LAG**2):  # too few pixels for the lags, and the fit has used them up
+        return independent
     covariance = products / np.maximum(pairs, pairs.max() / 4)  # lags with few pairs fade instead of scattering
-    variance = covariance[LONGEST_LAG, LONGEST_LAG] / len(residual)
+    variance = covariance[LONGEST_LAG, LONGEST_LAG]
     # With as many components as bands, the residual is rounding.
-    return covariance / (variance * len(residual)) if variance > 1e-3 else independent
+    return covariance / variance if variance > 1e-3 else independent
 
 
 def redundancy(correlation: Floats) -> float:

@@ -91,6 +91,7 @@ class Sample:
     dead: Mask  # (band, x)
     swaths: int
     windows: list[tuple[slice, slice]]
+    first: int = 0  # the number of its first swath, if it is part of a larger sample
 
     @classmethod
     def of(cls, swaths: Sequence[SwathWindows], active: Mask, bounds: Bounds) -> Self:
@@ -117,6 +118,25 @@ class Sample:
     def live(self) -> Mask:
         return np.asarray(np.isfinite(self.image).any(0))
 
+    @property
+    def columns(self) -> slice:
+        """Its place in a table of the whole sample's columns."""
+        width = self.image.shape[2] // self.swaths
+        return slice(self.first * width, (self.first + self.swaths) * width)
+
+    @property
+    def rows(self) -> slice:
+        """Its place in a table of the rows of each swath in turn."""
+        return slice(self.first * self.image.shape[1], (self.first + self.swaths) * self.image.shape[1])
+
+    def swath(self, number: int) -> Self:
+        if self.swaths == 1:
+            return self
+        width = self.image.shape[2] // self.swaths
+        left, part = number * width, np.s_[..., number * width : (number + 1) * width]
+        windows = [(y, slice(0, x.stop - left)) for y, x in self.windows if x.start == left]
+        return type(self)(self.image[part].copy(), self.dead[part], 1, windows, number)
+
     @cached_property
     def column_counts(self) -> Integers:
         """(band, column): the samples that have a value."""
@@ -124,18 +144,7 @@ class Sample:
 
     @cached_property
     def row_counts(self) -> Integers:
-        by_swath = np.isfinite(self.image).reshape(*self.image.shape[:2], self.swaths, -1).sum(3, np.int32)
-        return by_swath.swapaxes(1, 2).reshape(len(by_swath), -1)
-
-    def rows_as_columns(self, images: np.ndarray) -> np.ndarray:
-        """A copy in which the rows of each swath are columns."""
-        count, height, _ = images.shape
-        turned = images.reshape(count, height, self.swaths, -1).transpose(0, 3, 2, 1)
-        return np.ascontiguousarray(turned).reshape(count, -1, self.swaths * height)
-
-    def along_rows(self, table: np.ndarray) -> np.ndarray:
-        """A table (band, column of `rows_as_columns`) as (band, y, swath, 1)."""
-        return table.reshape(len(table), self.swaths, -1).swapaxes(1, 2)[..., None]
+        return np.isfinite(self.image).sum(2, np.int32)
 
 
 def _frozen(window: Floats) -> Mask:

@@ -5,6 +5,7 @@ mostly smooth, so the directions come from the mean of the pixels' covariance an
 stand out much further.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -34,6 +35,24 @@ _TURNING = 10.0  # times the noise's variance. Fainter directions would turn tow
 
 
 @dataclass(frozen=True, eq=False)
+class Products:
+    """What a swath adds to the `Moments`, before the sample's mean is known.
+
+    Its cube has the roots of the pixels' weights as a last band, from which the mean is taken away later.
+    """
+
+    plain: Floats  # (band, band), summed over the pixels
+    strips: Floats  # the cube, pooled along its columns
+
+    @classmethod
+    def of(cls, cube: Floats, live: Mask) -> Self:
+        """`cube` is nearly centred, weighted, and zero outside `live`."""
+        pixels = cube.reshape(len(cube), -1)
+        precision = np.float32 if np.einsum("bp,bp->", pixels, pixels) < _DIM * live.sum() else np.float64
+        return cls(covariance(pixels, 1, precision), _pooled(cube, 1))
+
+
+@dataclass(frozen=True, eq=False)
 class Moments:
     """Covariances between the bands, of pixels and of local averages. White noise has the same in both."""
 
@@ -42,12 +61,18 @@ class Moments:
     count: float
 
     @classmethod
-    def of(cls, cube: Floats, live: Mask, unseen: Floats) -> Self:
-        """`cube` is centred, and zero outside `live`. `unseen` is the variance that filling took from each band."""
-        pixels, count, pooled = cube.reshape(len(cube), -1), int(live.sum()), pooled_covariance(cube, live)
-        precision = np.float32 if np.einsum("bp,bp->", pixels, pixels) < _DIM * count else np.float64
-        plain = covariance(pixels, count, precision) + np.diag(unseen)
-        return cls(plain, None if pooled is None else pooled + np.diag(unseen), count)
+    def of(cls, swaths: Sequence[Products], live: Mask, mean: Floats, unseen: Floats) -> Self:
+        """`unseen` is the variance that filling took from each band."""
+
+        def centred(products: Floats) -> Floats:
+            products = products[:-1] - np.outer(mean, products[-1])
+            return products[:, :-1] - np.outer(products[:, -1], mean) + np.diag(unseen)
+
+        count, pooled = int(live.sum()), None
+        if members := _members(live, len(mean)):
+            averages = _pooled(np.concatenate([swath.strips for swath in swaths], 2), 2)
+            pooled = centred(covariance(averages.reshape(len(averages), -1), members))
+        return cls(centred(np.sum([swath.plain for swath in swaths], 0) / count), pooled, count)
 
     def whitened(self, deviation: Floats, taps: Floats | None = None) -> Self:
         def white(part: Floats) -> Floats:
@@ -68,9 +93,14 @@ def covariance(pixels: Floats, count: float, precision: type = np.float64) -> Fl
 
 
 def pooled_covariance(cube: Floats, live: Mask) -> Floats | None:
-    if (members := _pooled(live[None].astype(np.float32)).sum()) <= PIXELS_PER_AVERAGE * len(cube):
-        return None
-    return covariance(_pooled(cube).reshape(len(cube), -1), members)
+    members = _members(live, len(cube))
+    return covariance(_pooled(cube, 1, 2).reshape(len(cube), -1), members) if members else None
+
+
+def _members(live: Mask, bands: int) -> float:
+    """The pixels in all the averages, or 0 if they are too few."""
+    members = float(_pooled(live[None].astype(np.float32), 1, 2).sum())
+    return members if members > PIXELS_PER_AVERAGE * bands else 0
 
 
 def noise_edge(bands: int, count: float) -> float:
@@ -132,15 +162,15 @@ def _above_edge(values: Floats, count: float) -> int:
     return int((values[::-1] > bulk * noise_edge(len(values), count) + worth).sum())
 
 
-def _pooled(cube: Floats) -> Floats:
-    """Sums over windows of 2 _POOL pixels a side, _POOL apart."""
+def _pooled(cube: Floats, *axes: int) -> Floats:
+    """Sums over 2 _POOL pixels along each of the axes, _POOL apart."""
 
     def of_bands(bands: slice) -> Floats:
         sums = cube[bands]
-        for _ in range(2):
-            end = sums.shape[1] // _POOL * _POOL
-            cells = sum((sums[:, line:end:_POOL] for line in range(1, _POOL)), sums[:, 0:end:_POOL])
-            sums = (cells[:, :-1] + cells[:, 1:]).swapaxes(1, 2)
+        for axis in axes:
+            lines, end = sums.swapaxes(1, axis), sums.shape[axis] // _POOL * _POOL
+            cells = sum((lines[:, line:end:_POOL] for line in range(1, _POOL)), lines[:, 0:end:_POOL])
+            sums = (cells[:, :-1] + cells[:, 1:]).swapaxes(1, axis)
         return sums
 
     return np.concatenate(in_parts(of_bands, len(cube)))

@@ -1,6 +1,6 @@
 """The survey's steps, from windows to statistics. In all of them detector elements are columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,16 +8,18 @@ import numpy as np
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.extremes import Bounds
 from hsiscale._numerics.gaps import LARGEST
+from hsiscale._numerics.parallel import IN_ORDER, Ended, Steps
 from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.few_bands import hot_offsets
-from hsiscale._survey.fit import fit_sample
+from hsiscale._survey.fit import finished
 from hsiscale._survey.robust import TAIL, quantiles, signal_range, thinned
+from hsiscale._survey.rounds import Estimate, alternate
 from hsiscale._survey.sample import Sample, Swath, SwathWindows
 from hsiscale._survey.screening import drop_far, drop_foreign
 from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.statistics import Direction, Statistics, spectral_breaks
 from hsiscale._survey.stripes import Stripes
-from hsiscale._survey.tables import Search, Tables
+from hsiscale._survey.tables import Search, Tables, refined
 from hsiscale._survey.texture import measure_texture
 
 FEWEST_PIXELS = 16  # of fewer, a deviation is uncertain by more than a fifth
@@ -66,21 +68,38 @@ def _enough(image: Floats, bounds: Bounds) -> Mask:
     return enough
 
 
-def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> Sampled | Mask:
-    """`blank` filled in with everything but the tables of stripes.
+@dataclass(frozen=True, eq=False)
+class Start:
+    sample: Sample
+    hot: Floats | None
+    estimate: Estimate
 
-    Screening may take the last samples of a band that is nearly all clipped. Then it gives the bands that are left.
-    """
+
+def sample_statistics(
+    begin: Callable[[list[Floats]], Start], swaths: int, blank: Statistics, steps: Steps, windows: list[Floats]
+) -> Sampled:
+    """The plan that fills `blank` in with everything but the tables of stripes. `begin` applies `start` to windows."""
+    begun = steps.alone(begin, windows)
+    estimate = alternate(steps, begun.sample, swaths, begun.estimate)
+    return steps.alone(_described, begun.sample, estimate, begun.hot, blank)
+
+
+def start(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> Start:
+    """Screening may take the last samples of a band that is nearly all clipped. Then it ends with the bands left."""
     sample = _sample_of(swaths, blank, True)
     hot = _take_hot_offsets(sample, search)
     weights = drop_foreign(sample.image, sample.dead)
     if not (left := _enough(sample.image, blank.bounds)).all():
-        return left
-    fit = fit_sample(sample, weights, search)
+        raise Ended(left)
+    return Start(sample, hot, Estimate.first(sample, weights, search))
+
+
+def _described(sample: Sample, estimate: Estimate, hot: Floats | None, blank: Statistics) -> Sampled:
+    fit = finished(sample, estimate)
     model = fit.model
     low, high = signal_range(thinned(fit.clean))
     span = np.maximum(high - low, model.noise)
-    noisy = sample.image
+    noisy = sample.image.copy()
     noisy.swapaxes(1, 2)[fit.tables.columns.dead] = np.nan
     for image in (noisy, fit.clean):
         image -= low.astype(np.float32)[:, None, None]
@@ -95,8 +114,8 @@ def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search:
         mean=model.mean,
         noise=model.noise,
         photon=model.photon,
-        outlier_rate=model.outlier_rate + fit.impulse_rate,
-        impulse_rate=fit.impulse_rate,
+        outlier_rate=model.outlier_rate + estimate.impulse_rate,
+        impulse_rate=estimate.impulse_rate,
         impulse_values=ranges.mean(2),
         impulse_widths=np.ptp(ranges, axis=2) / 2,
         eigenvalues=model.eigenvalues,
@@ -112,7 +131,7 @@ def sample_statistics(swaths: Sequence[SwathWindows], blank: Statistics, search:
         streaks=fit.streaks,
         stripe_level=np.hypot(fit.streaks.level if fit.streaks else 0, fit.hum),
     )
-    return Sampled(stats, fit.tables.steadied(model).after(hot), fit.tables.rows, fit.tables.banded)
+    return Sampled(stats, fit.tables.steadied(sample, model).after(hot), fit.tables.rows, fit.tables.banded)
 
 
 def _sample_of(swaths: Sequence[SwathWindows], stats: Statistics, rows: bool) -> Sample:
@@ -140,22 +159,22 @@ def _swath_stripes(sample: Sample, swath: Swath, stats: Statistics, search: Sear
     """In float32, as the statistics keep them, since a large scene has many swaths."""
     tables, model, hot = Tables.none(sample), stats.subspace, _take_hot_offsets(sample, search)
     if search.columns:
-        tables = _roughly(tables, model, search, elements)
-    tables = tables.refined(model, search, elements)
-    found, own = (tables.steadied(model) if elements else tables.columns).after(hot), swath.own
+        tables = _roughly(sample, tables, model, search, elements)
+    tables = refined(IN_ORDER, [sample], tables, model, search, elements)
+    found, own = (tables.steadied(sample, model) if elements else tables.columns).after(hot), swath.own
     gain, discount = (
         part[:, own].astype(np.float32) if elements else np.ones((1, 1)) for part in (found.gain, found.discount)
     )
     return Stripes(gain, found.offset[:, own].astype(np.float32), found.dead[:, own], found.slit[own], discount)
 
 
-def _roughly(tables: Tables, model: Subspace, search: Search, elements: bool) -> Tables:
+def _roughly(sample: Sample, tables: Tables, model: Subspace, search: Search, elements: bool) -> Tables:
     """A first round. The second estimates all afresh, so a long swath's needs only some of its rows."""
-    sample, step = tables.sample, len(tables.sample.live) // _ROUGH_ROWS
+    step = len(sample.live) // _ROUGH_ROWS
     if search.rows or step < 2:
-        return tables.refined(model, search, elements)
+        return refined(IN_ORDER, [sample], tables, model, search, elements)
     thin = replace(sample, image=sample.image[:, ::step].copy(), windows=[])
-    found = Tables.none(thin).refined(model, search, elements).columns
+    found = refined(IN_ORDER, [thin], Tables.none(thin), model, search, elements).columns
     return replace(tables, columns=replace(tables.columns, gain=found.gain, offset=found.offset))
 
 

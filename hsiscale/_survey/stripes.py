@@ -9,6 +9,7 @@ Rows are treated by turning the image. A round has four steps.
    neighbouring lines (`line_steps`).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -20,7 +21,7 @@ from hsiscale._numerics.gaps import RUN
 from hsiscale._numerics.images import combine
 from hsiscale._numerics.line_steps import Lines, step_weights, steps_across
 from hsiscale._numerics.subspace import Projection, Subspace
-from hsiscale._survey.elements import SHORTEST_LINE, ElementFits
+from hsiscale._survey.elements import SHORTEST_LINE, ElementFits, as_columns, second_half
 from hsiscale._survey.robust import MAD, NEIGHBOURS, like_ground, robust_variance, running_median
 from hsiscale._survey.slit import dust_shadows
 from hsiscale._survey.spectral import FEW_BANDS
@@ -84,37 +85,69 @@ class Stripes:
         return replace(self, offset=self.offset + taken, shared=True)
 
 
-def refined(
-    stripes: Stripes,
-    projection: Projection,
-    model: Subspace,
-    given: Integers,
-    elements: bool,
-    wanted: bool | None,
-    roads: bool,
-) -> Stripes:
-    """One round, from a projection of the image as `stripes` correct it. `given` counts each line's samples.
+@dataclass(frozen=True, eq=False)
+class LineView:
+    """What a round needs of a projection, turned so that the lines are columns."""
+
+    fits: ElementFits
+    given: Integers  # (band, line): the samples that have a value
+    images: Floats  # of the coefficients
+    live: Mask
+
+    @classmethod
+    def of(cls, projection: Projection, model: Subspace, given: Integers, turned: bool) -> Self:
+        images, live = (as_columns(part, turned) for part in (projection.images(model), projection.live))
+        return cls(ElementFits.of(projection, model, turned), given, images, live)
+
+    @classmethod
+    def side_by_side(cls, views: Sequence[Self]) -> Self:
+        given, images, live = (
+            np.concatenate([getattr(view, name) for view in views], -1) for name in ("given", "images", "live")
+        )
+        return cls(ElementFits.side_by_side([view.fits for view in views]), given, images, live)
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The first step of a round. Tables are (band, line), in noise units."""
+
+    view: LineView
+    stripes: Stripes  # those of the round before, with the lines that have failed since
+    known: Mask
+    observed: Floats  # the whole error, since each round estimates it afresh: what is applied already, and what is left
+    error: Floats  # its variance
+    patterns: Floats  # see `continuous_patterns`
+    doubt: Floats
+
+
+def levels_of(
+    stripes: Stripes, view: LineView, model: Subspace, elements: bool, wanted: bool | None, roads: bool
+) -> Levels | Stripes:
+    """From a view of the image as `stripes` correct it. If there is nothing to correct, it gives the round's result.
 
     Stripes are corrected if `wanted`, or for None if there is evidence of them. Failed lines are masked in any case.
     Only lines that are detector `elements` have gains, dust and a noise of their own.
     """
-    live, columns = projection.live, len(stripes.slit)
-    second_half = 2 * np.cumsum(live, 0) > live.sum(0)
-    fits = ElementFits.of(projection, model, second_half)
-    dead, discount = stripes.dead, stripes.discount
+    fits, given, dead, discount = view.fits, view.given, stripes.dead, stripes.discount
     if len(dead) >= RUN:  # the residual of one or two bands is the ground's
         discount = np.maximum(discount, fits.noisy(model.leverage)) if elements else discount
         dead = dead | (discount >= 1) | (fits.dead(stripes.gain, given) & (elements | (given >= _SURE_LENGTH)))
     known = (fits.count >= SHORTEST_LINE) & ~dead
     if wanted is False or not known.any():
         return Stripes.none(dead, discount)
-
-    # Each round estimates the whole error afresh: what is applied already, and what is left.
-    mean, noise, scale = model.mean[:, None], model.noise[:, None], stripes.gain * stripes.slit
+    mean, noise = model.mean[:, None], model.noise[:, None]
     applied = stripes.offset / noise + (stripes.gain - 1) * stripes.slit * (mean / noise + fits.signal)
-    observed = np.where(known, applied + fits.level * scale, 0)
+    observed = np.where(known, applied + fits.level * (stripes.gain * stripes.slit), 0)
     error = np.where(known, 1 / np.maximum(fits.weight, 1e-6), np.inf)
     patterns, doubt = continuous_patterns(observed, error, model.basis) if roads else (model.basis[:, :0], np.zeros(0))
+    return Levels(view, replace(stripes, dead=dead, discount=discount), known, observed, error, patterns, doubt)
+
+
+def refined(levels: Levels, beyond: Floats, model: Subspace, elements: bool, wanted: bool | None) -> Stripes:
+    """The other steps. `beyond` are the images of the levels' patterns."""
+    stripes, fits, live, known = levels.stripes, levels.view.fits, levels.view.live, levels.known
+    observed, error, patterns, columns = levels.observed, levels.error, levels.patterns, len(stripes.slit)
+    mean, noise, scale = model.mean[:, None], model.noise[:, None], stripes.gain * stripes.slit
     basis = np.hstack([model.basis, patterns])
     level, inside, unknown = _shrunk(observed, error, basis, np.inf)
     length = float(np.median(fits.count[known]))
@@ -123,17 +156,15 @@ def refined(
         faintest /= (model.taps**2).sum(1).mean()
     evidence = Evidence.of(observed - basis @ inside, fits.split * scale, known, faintest)
 
-    images, halves = projection.images(model), Lines(second_half * columns + np.arange(columns), (2, columns))
+    images, halves = levels.view.images, Lines(second_half(live) * columns + np.arange(columns), (2, columns))
     ground = images + (model.basis.T @ (mean / noise)).astype(np.float32)[:, None]
     shadows = dust_shadows(ground, live, halves, evidence.widespread > 0) if elements else np.ones(columns)
-    images += ground * (1 / shadows - 1).astype(np.float32)
-    if patterns.size:
-        images = np.concatenate([images, _along(patterns, projection, fits.level)])
+    images = np.concatenate([images + ground * (1 / shadows - 1).astype(np.float32), beyond])
     steps, valid = steps_across(images + inside[:, None].astype(np.float32), live & known.any(0))
     within, plain = _from_steps(steps, valid, halves, basis, unknown, evidence)
     level += within
     # What the steps leave of a pattern that may be no ground's is stripes after all.
-    level += patterns * doubt @ (inside[model.basis.shape[1] :] - patterns.T @ within)
+    level += patterns * levels.doubt @ (inside[model.basis.shape[1] :] - patterns.T @ within)
 
     gain, slit = stripes.gain, stripes.slit * shadows
     if elements:
@@ -144,6 +175,7 @@ def refined(
         share = evidence.share(plain)
         level, gain = share * level, 1 + share * (gain - 1)
     offset = level * known * noise - (gain - 1) * slit * (mean + fits.signal * noise)
+    dead, discount = stripes.dead, stripes.discount
     result = Stripes(gain, offset, dead, slit, discount, evidence.variance, evidence.widespread, plain > 1)
     return result if wanted or result.found else Stripes.none(dead, discount)
 
@@ -166,16 +198,17 @@ def _from_steps(
     return found, strength
 
 
-def _along(patterns: Floats, projection: Projection, levels: Floats) -> Floats:
+def pattern_images(patterns: Floats, projection: Projection, levels: Floats, turned: bool) -> Floats:
     """The images of spectra beyond the subspace, without the lines' levels and the outliers."""
     images = np.empty((patterns.shape[1], *projection.live.shape), np.float32)
-    for top in range(0, images.shape[1], _ROWS_AT_A_TIME):
+    levels = np.broadcast_to(np.expand_dims(levels.astype(np.float32), 1 + turned), projection.fit.shape)
+    for top in range(0, images.shape[1] if patterns.size else 0, _ROWS_AT_A_TIME):
         rows = np.s_[:, top : top + _ROWS_AT_A_TIME]
         residual = projection.values[rows] - projection.fit[rows]
-        residual -= levels[:, None].astype(np.float32)
+        residual -= levels[rows]
         residual *= projection.outlier[rows] == 0
         images[rows] = combine(patterns.T, residual)
-    return images
+    return as_columns(images, turned)
 
 
 def continuous_patterns(levels: Floats, error: Floats, basis: Floats) -> tuple[Floats, Floats]:

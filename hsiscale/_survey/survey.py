@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.parallel import IN_ORDER, Ended, Steps
 from hsiscale._survey import steps
 from hsiscale._survey.census import CELL, Census
 from hsiscale._survey.sample import (
@@ -44,6 +45,9 @@ class Scene(Protocol):
     def alone(self, stage: str, call: Call, *, masked: bool = True) -> Any:
         """For a call that nothing runs beside, so that it may use more threads."""
 
+    def planned(self, stage: str, plan: Callable[[Steps, list[Floats]], Any], windows: Sequence[Window]) -> Any:
+        """The result of a plan whose steps may each run anywhere."""
+
 
 def survey_scene(
     scene: Scene,
@@ -61,7 +65,7 @@ def survey_scene(
     view = _View(scene, census, varying, ceilings, turned=choice == "rows" or (choice == "auto" and dead_rows))
     active, bulk = varying, np.zeros((2, 0))
     if varying.any():
-        active, bulk = view.on_sample("", steps.usable_bands, varying, census.spectra, ceilings)
+        active, bulk = view.on_sample(steps.usable_bands, varying, census.spectra, ceilings)
 
     def blank(view: _View) -> Statistics:
         stripes: Direction = "rows" if view.turned else "none"
@@ -72,7 +76,10 @@ def survey_scene(
     def sampled(view: _View) -> steps.Sampled | Mask:
         given = steps.mirrored(heading) if view.turned and heading is not None else heading
         wanted = Search(heading=given) if choice == "auto" else Search(choice != "none", False, given)
-        return view.on_sample("fitting", steps.sample_statistics, blank(view), wanted)
+        try:
+            return view.fitted(blank(view), wanted)
+        except Ended as ended:
+            return ended.args[0]
 
     while active.any():
         found = sampled(view)
@@ -159,8 +166,16 @@ class _View:
         dead[self.varying] = lines.dead(self.varying, self.ceilings)
         return dead
 
-    def on_sample(self, stage: str, step: Callable[..., Any], *arguments: Any) -> Any:
-        return self.scene.alone(stage, self._call(self._swaths(spectral_swaths), self.constant(), step, arguments))
+    def on_sample(self, step: Callable[..., Any], *arguments: Any) -> Any:
+        return self.scene.alone("", self._call(self._swaths(spectral_swaths), self.constant(), step, arguments))
+
+    def fitted(self, blank: Statistics, search: Search) -> steps.Sampled:
+        swaths = self._swaths(spectral_swaths)
+        begin, windows = self._call(swaths, self.constant(), steps.start, (blank, search))
+        plan = partial(steps.sample_statistics, begin, len(swaths), blank)
+        if len(swaths) == 1:  # a chain of steps, which only threads can share
+            return self.scene.alone("fitting", (partial(plan, IN_ORDER), windows))
+        return self.scene.planned("fitting", plan, windows)
 
     def stripes(self, step: Callable[..., Stripes], windows: int, *arguments: Any) -> list[Stripes]:
         swaths, constant = self._swaths(partial(covering_swaths, windows=windows)), self.constant()

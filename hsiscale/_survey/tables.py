@@ -1,17 +1,19 @@
 """The stripes of a sample along its columns and along its rows, fitted together."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from hsiscale._arrays import Floats
+from hsiscale._numerics.parallel import Steps
 from hsiscale._numerics.subspace import Projection, Subspace, project
 from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey import stripes
 from hsiscale._survey.elements import SHORTEST_LINE
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.spectral import FEW_BANDS
-from hsiscale._survey.stripes import Stripes
+from hsiscale._survey.stripes import Levels, LineView, Stripes
 
 _FLICKER = 0.05  # of an element's samples; replacing fewer adds less variance than the smoothing takes
 
@@ -25,6 +27,9 @@ class Search:
     heading: float | None = None  # of streaks, if the user knows it
     roads: bool = True  # whether lines are searched for ground that the subspace lacks
 
+    def wants(self, turned: bool) -> bool | None:
+        return self.rows if turned else self.columns
+
     @property
     def automatic(self) -> bool:
         return self.columns is None
@@ -32,54 +37,97 @@ class Search:
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    sample: Sample
     columns: Stripes
     rows: Stripes  # of each swath in turn
 
     @classmethod
     def none(cls, sample: Sample) -> Self:
         bands, height, _ = sample.image.shape
-        return cls(sample, Stripes.none(sample.dead), Stripes.none(np.zeros((bands, sample.swaths * height), bool)))
+        return cls(Stripes.none(sample.dead), Stripes.none(np.zeros((bands, sample.swaths * height), bool)))
 
     @property
     def banded(self) -> bool:
         """Whether anything is wrong with the rows."""
         return self.rows.found or bool(self.rows.dead.any())
 
-    def project(self, model: Subspace) -> Projection:
-        image, columns = self.sample.image, self.columns
+    def project(self, sample: Sample, model: Subspace) -> Projection:
+        """Of the sample or of one of its swaths."""
+        image, rows, columns = sample.image, np.s_[:, sample.rows], np.s_[..., sample.columns]
         if self.banded:
-            jumps = self.sample.along_rows(np.where(self.rows.dead, np.nan, self.rows.offset).astype(np.float32))
+            jumps = np.where(self.rows.dead[rows], np.nan, self.rows.offset[rows]).astype(np.float32)
+            jumps = jumps.reshape(len(image), sample.swaths, -1).swapaxes(1, 2)[..., None]
             image = (image.reshape(*jumps.shape[:3], -1) - jumps).reshape(image.shape)
-        gain, offset = columns.gain * columns.slit, np.where(columns.dead, np.nan, columns.offset)
+        gain = self.columns.gain[columns] * self.columns.slit[columns]
+        offset = np.where(self.columns.dead[columns], np.nan, self.columns.offset[columns])
         return project(image, model, gain[:, None], offset[:, None])
 
-    def refined(self, model: Subspace, search: Search, elements: bool = True) -> Self:
-        """One round. `elements` says whether the columns are the detector's."""
-        sample, projection = self.sample, self.project(model)
-        columns = stripes.refined(
-            self.columns, projection, model, sample.column_counts, elements, search.columns, search.roads
-        )
-        if search.rows is False:
-            return replace(self, columns=columns)
-        parts = [getattr(projection, part.name) for part in fields(projection)]
-        del projection  # so that each part is freed as soon as it is turned
-        turned = Projection(*(sample.rows_as_columns(parts.pop(0)) for _ in range(len(parts))))
-        rows = stripes.refined(self.rows, turned, model, sample.row_counts, False, search.rows, search.roads)
-        return replace(self, columns=columns, rows=rows)
-
-    def steadied(self, model: Subspace) -> Stripes:
+    def steadied(self, sample: Sample, model: Subspace) -> Stripes:
         """The columns, with those masked whose error few bands could not measure, and the fit replaces now and then."""
         if len(model.noise) >= FEW_BANDS:
             return self.columns
-        outlier = self.project(model).outlier
-        replaced, count = ((outlier > 0) & (outlier < MISSING)).sum(1), self.sample.column_counts
+        outlier = self.project(sample, model).outlier
+        replaced, count = ((outlier > 0) & (outlier < MISSING)).sum(1), sample.column_counts
         expected = model.outlier_rate[:, None] * count
         flickering = replaced > 2 * expected + np.maximum(_FLICKER * count, SHORTEST_LINE)
         return replace(self.columns, dead=self.columns.dead | flickering)
 
-    def unmasked(self) -> Self:
+    def unmasked(self, sample: Sample) -> Self:
         """With every line that the fits have masked open to judgement again."""
-        fresh = self.none(self.sample)
+        fresh = self.none(sample)
         columns = replace(self.columns, dead=fresh.columns.dead, discount=fresh.columns.discount)
         return replace(self, columns=columns, rows=replace(self.rows, dead=fresh.rows.dead))
+
+
+def refined(
+    steps: Steps, swaths: list[Sample], tables: Tables, model: Subspace, search: Search, elements: bool = True
+) -> Tables:
+    """The plan of one round. `elements` says whether the columns are the detector's.
+
+    Each swath is looked at by itself, but the lines of all are judged together.
+    """
+    projections = [(steps.run(Tables.project, tables, swath, model), swath) for swath in swaths]
+
+    def of_lines(earlier: Stripes, turned: bool) -> Stripes:
+        views = [steps.run(_view, *part, model, search, turned) for part in projections]
+        levels = steps.run(_levels, earlier, views, model, search, elements and not turned, turned)
+        sought = steps.run(_sought, levels)
+        beyond = [steps.run(_pattern_images, sought, *part, turned) for part in projections]
+        return steps.run(_stripes, levels, beyond, model, search, elements and not turned, turned)
+
+    return steps.run(Tables, of_lines(tables.columns, False), of_lines(tables.rows, True))
+
+
+def _view(projection: Projection, swath: Sample, model: Subspace, search: Search, turned: bool) -> LineView | None:
+    if turned and search.rows is False:
+        return None
+    return LineView.of(projection, model, swath.row_counts if turned else swath.column_counts, turned)
+
+
+def _levels(
+    earlier: Stripes, views: list[LineView | None], model: Subspace, search: Search, elements: bool, turned: bool
+) -> Levels | Stripes:
+    if not (seen := [view for view in views if view]):
+        return earlier
+    return stripes.levels_of(earlier, LineView.side_by_side(seen), model, elements, search.wants(turned), search.roads)
+
+
+def _sought(levels: Levels | Stripes) -> tuple[Floats, Floats] | None:
+    """The little that goes back to the swaths."""
+    return (levels.patterns, levels.view.fits.level) if isinstance(levels, Levels) else None
+
+
+def _pattern_images(
+    sought: tuple[Floats, Floats] | None, projection: Projection, swath: Sample, turned: bool
+) -> Floats:
+    if sought is None:
+        return np.zeros(0)
+    patterns, levels = sought
+    return stripes.pattern_images(patterns, projection, levels[:, swath.rows if turned else swath.columns], turned)
+
+
+def _stripes(
+    levels: Levels | Stripes, beyond: list[Floats], model: Subspace, search: Search, elements: bool, turned: bool
+) -> Stripes:
+    if isinstance(levels, Stripes):
+        return levels
+    return stripes.refined(levels, np.concatenate(beyond, 2), model, elements, search.wants(turned))

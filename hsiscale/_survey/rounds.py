@@ -1,0 +1,207 @@
+"""The rounds of the fit, which alternate between the parts of the observation model.
+
+A round corrects the stripes, fits every pixel robustly, and takes the noise and the subspace from the result. All that
+looks at pixels is done swath by swath, and only the swaths' sums come together.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.autoregression import as_matrix
+from hsiscale._numerics.parallel import IN_ORDER, Steps
+from hsiscale._numerics.subspace import Projection, Subspace, components, fill
+from hsiscale._numerics.weighted_fit import MISSING
+from hsiscale._survey import heading, noise, spectral
+from hsiscale._survey.band_correlation import shared_noise
+from hsiscale._survey.few_bands import PHOTON_BANDS, spatial_noise
+from hsiscale._survey.first_model import first_model
+from hsiscale._survey.heading import Course
+from hsiscale._survey.sample import Sample
+from hsiscale._survey.spectral import FEW_BANDS, Moments, Products
+from hsiscale._survey.tables import Search, Tables, refined
+
+# The second round finds the streaks, and the third is the first without them. Each further one would double the effect
+# that a few pixels have on the tables, for 0.02 dB. Only a map whose streaks wander may take a fourth.
+_ROUNDS = 3
+_SETTLED, _ROUGH = 0.015, 0.1  # the mean relative change of the noise in a round
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What one round hands to the next."""
+
+    model: Subspace
+    tables: Tables
+    search: Search
+    weights: Floats  # (y, x): of the pixels in the noise and the covariance. They average 1 where there is data.
+    impulse_rate: Floats  # of the samples in the model's `impulse_ranges`
+    judged: Tables  # as the round found them, before it unmasked any line
+    course: Course | None = None
+    redundancy: float = 1.0
+    change: float = np.inf
+
+    @classmethod
+    def first(cls, sample: Sample, weights: Floats, search: Search) -> Self:
+        (model, impulse_rate), tables = first_model(sample, weights, search), Tables.none(sample)
+        return cls(model, tables, search, weights, impulse_rate, tables)
+
+
+def alternate(steps: Steps, sample: Sample, count: int, estimate: Estimate) -> Estimate:
+    """The plan of the rounds that every sample takes. It has `count` swaths."""
+    swaths = [steps.run(Sample.swath, sample, number) for number in range(count)]
+    for number in range(1, _ROUNDS + 1):
+        estimate = _round(steps, sample, swaths, estimate, number)
+    return estimate
+
+
+def settled(sample: Sample, estimate: Estimate) -> Estimate:
+    """After what only some samples take: a further round, and the last tables."""
+    course = estimate.course
+    if course and course.wander and course.heading % 90 and estimate.change >= _SETTLED:
+        swaths = [sample.swath(number) for number in range(sample.swaths)]
+        estimate = _round(IN_ORDER, sample, swaths, estimate, _ROUNDS + 1)
+    if sample.swaths > 1:  # the tables of a sample that is not the whole scene are not kept
+        return estimate
+    last, judged = refined(IN_ORDER, [sample], estimate.tables, estimate.model, estimate.search), estimate.judged
+    return replace(estimate, tables=Tables(last.columns.averaged(judged.columns), last.rows.averaged(judged.rows)))
+
+
+def _round(steps: Steps, sample: Sample, swaths: list[Sample], estimate: Estimate, number: int) -> Estimate:
+    model, weights = estimate.model, estimate.weights
+    tables = refined(steps, swaths, estimate.tables, model, steps.run(_search_in_round, estimate.search, number))
+    projections = [(steps.run(Tables.project, tables, swath, model), swath) for swath in swaths]
+    if number == 2:  # before that, the residual still holds much of the scene
+        estimate = _between_pixels(steps, sample, projections, estimate, tables)
+    sums = [steps.run(_sums, *part, model, weights, estimate.course) for part in projections]
+    return steps.alone(_refit, sample, estimate, tables, sums, number)
+
+
+def _search_in_round(search: Search, number: int) -> Search:
+    """At first the subspace lacks so much of the scene that chance would decide what passes for a road."""
+    return replace(search, roads=number >= _ROUNDS)
+
+
+def _between_pixels(
+    steps: Steps, sample: Sample, projections: list[tuple[Projection, Sample]], estimate: Estimate, tables: Tables
+) -> Estimate:
+    """The plan that finds the streaks, if there are any, and what pixels share of their noise."""
+    residuals = [(steps.run(_residual, projection, estimate.model), swath) for projection, swath in projections]
+    shared = steps.run(_shared, [steps.run(noise.lagged_sums, *part) for part in residuals], estimate.search, tables)
+    streaked = [steps.run(_if_streaked, residual, shared) for residual, _ in residuals]
+    return steps.alone(_with_shared, sample, estimate, tables, shared, streaked)
+
+
+def _residual(projection: Projection, model: Subspace) -> Floats:
+    return components(replace(projection, values=projection.values.copy()), model).residual()
+
+
+@dataclass(frozen=True, eq=False)
+class _Shared:
+    correlation: Floats
+    heading: float | None
+
+
+def _shared(sums: list[Floats], search: Search, tables: Tables) -> _Shared:
+    total, bands, angle = np.sum(sums, 0), len(tables.columns.gain), search.heading
+    correlation = noise.autocorrelation(total, bands)
+    if angle is None and search.automatic:
+        angle = heading.find_heading(correlation, bands * round(total[1].max()))
+        angle = None if angle is None else heading.on_tabled_axis(angle, tables.columns.found, tables.rows.found)
+    return _Shared(correlation, angle)
+
+
+def _if_streaked(residual: Floats, shared: _Shared) -> Floats:
+    """Only streaks are followed through all the swaths at once. Otherwise the residual can stay where it is."""
+    return np.zeros(0) if shared.heading is None else residual
+
+
+def _with_shared(
+    sample: Sample, estimate: Estimate, tables: Tables, shared: _Shared, residuals: list[Floats]
+) -> Estimate:
+    course, search = None, estimate.search
+    if shared.heading is not None:
+        residual = np.concatenate(residuals, 2) if len(residuals) > 1 else residuals[0]
+        course = heading.follow(residual, sample, shared.heading, search.heading is not None)
+    oblique = course is not None and bool(course.wander or course.heading % 90)
+    return replace(
+        estimate,
+        model=replace(estimate.model, resampled=oblique or noise.is_resampled(shared.correlation)),
+        search=search if tables.banded else replace(search, rows=False),
+        course=course,
+        redundancy=noise.redundancy(shared.correlation),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """Over the pixels of a swath, with its outliers and gaps filled."""
+
+    live: Mask
+    residuals: Floats
+    filled: Floats  # the number of each band's samples that were
+    values: Floats
+    products: Products
+    without_streaks: Products | None
+    cube: Floats | None  # of few bands, whose noise is told in space
+
+
+def _sums(projection: Projection, swath: Sample, model: Subspace, weights: Floats, course: Course | None) -> _Sums:
+    weights, live = weights[:, swath.columns], projection.live
+    cube = np.concatenate([projection.values, live[None]], dtype=np.float32)
+    fill(replace(projection, values=cube[:-1]), model, spectral.REACH)
+    filled, values = projection.outlier.sum((1, 2)) / MISSING - (~live).sum(), cube[:-1].sum((1, 2), dtype=np.float64)
+    cube *= np.sqrt(weights)
+    without_streaks = Products.of(course.without_lines(cube, live, swath.columns), live) if course else None
+    few = cube if len(filled) < FEW_BANDS else None
+    residuals = noise.residual_sums(projection, weights)
+    return _Sums(live, residuals, filled, values, Products.of(cube, live), without_streaks, few)
+
+
+def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums], number: int) -> Estimate:
+    earlier, model = estimate.model, _refitted(estimate, sums, number > 1)
+    change = float(np.mean(np.abs(np.log(model.noise / earlier.noise))))
+    # Such a model must not condemn a line for good. Nor must gains that were fitted before shared noise was known.
+    rough = number == 1 or change > _ROUGH or (number == 2 and earlier.taps is not None)
+    return replace(
+        estimate, model=model, tables=tables.unmasked(sample) if rough else tables, judged=tables, change=change
+    )
+
+
+def _refitted(estimate: Estimate, sums: list[_Sums], damped: bool) -> Subspace:
+    model, course, live = estimate.model, estimate.course, np.hstack([part.live for part in sums])
+    measured = noise.with_measured_noise(model, np.sum([part.residuals for part in sums], 0), damped)
+    shift = np.sum([part.values for part in sums], 0) / live.sum()
+    unseen = np.sum([part.filled for part in sums], 0) / live.sum() * (measured.noise / model.noise) ** 2
+    if model.taps is not None:  # the neighbouring bands gave a filled sample some of its noise back
+        unseen /= (as_matrix(model.taps) ** 2).sum(0)
+    moments = total = Moments.of([part.products for part in sums], live, shift, unseen)
+    if course:  # streaks are too few lines to average out, so their chance patterns would pass for spectra
+        moments = Moments.of([part.without_streaks for part in sums if part.without_streaks], live, shift, unseen)
+        without, within = (spectral.variance_outside(model.basis, part.plain) for part in (moments, total))
+        moments = moments.whitened(np.full(len(shift), np.sqrt(np.median(without / within))))
+
+    deviation, taps = shared_noise(noise.with_least_noise(moments, model), measured.noise / model.noise)
+    if len(shift) < FEW_BANDS:
+        cube = np.concatenate([part.cube for part in sums], 2)
+        filled = cube[:-1] - shift.astype(np.float32)[:, None, None] * cube[-1]
+        measured = replace(measured, photon=measured.photon * (len(filled) >= PHOTON_BANDS))
+        slope = measured.photon * model.noise / measured.noise**2
+        if (spatial := spatial_noise(filled, np.maximum(1 + slope[:, None, None] * filled, 0.2), live)) is not None:
+            deviation = noise.plausible(model.noise * spatial, model.mean, model.span) / model.noise
+    span = spectral.signal_span(moments.whitened(deviation, taps), estimate.redundancy)
+    covariance = total.whitened(deviation, taps).plain
+    if course:  # strong streaks have to be in the subspace to be removed, or they would be kept as rare signals
+        span = spectral.with_strong_components(span, covariance)
+    basis, eigenvalues = spectral.principal_axes(span, covariance, taps)
+    return replace(
+        measured,
+        mean=model.mean + shift * model.noise,
+        noise=model.noise * deviation,
+        photon=measured.photon * (model.noise * deviation / measured.noise) ** 2,
+        basis=basis,
+        eigenvalues=eigenvalues,
+        taps=taps,
+    )
