@@ -28,6 +28,7 @@ from hsiscale._arrays import Source
 from hsiscale._engine.executor import (
     Executor,
     Graph,
+    Lanes,
     Receiver,
     Steps,
     TaskError,
@@ -163,7 +164,15 @@ class Cluster(Executor):
         probe.write(b"")
         self._on_every_worker("write beside the output", _try_writing, probe)
 
-    def run(self, graph: Graph, panels: Iterable[Sequence[Any]], receive: Receiver, *, bulk: bool = False) -> None:
+    def run(
+        self,
+        graph: Graph,
+        panels: Iterable[Sequence[Any]],
+        receive: Receiver,
+        *,
+        bulk: bool = False,
+        lanes: Lanes | None = None,
+    ) -> None:
         """Bulk work is done first come, first served, so that lines finish one after another."""
         top = -_RANKS_OF_A_RUN * next(_bulk_runs) if bulk else 0
         sent: dict[Any, Any] = {}
@@ -172,7 +181,7 @@ class Cluster(Executor):
             shared = {key: node for step in steps.values() for key, node in step.items() if isinstance(node, DataNode)}
             with self._explained():
                 sent = self._send(shared, sent)
-                futures = deque(self._submit(steps, shared, top))
+                futures = deque(self._submit(steps, shared, top, _turns[bulk], lanes or {}))
             try:
                 for output, value in zip(outputs, self._values(futures), strict=True):
                     receive(output, value)
@@ -186,15 +195,21 @@ class Cluster(Executor):
         futures = dict(zip(new, self.client.get(new, list(new), sync=False), strict=True)) if new else {}
         return {key: futures.get(key) or sent[key] for key in shared}
 
-    def _submit(self, steps: Steps, shared: dict[Any, DataNode], top: int) -> list[Any]:
+    def _submit(
+        self, steps: Steps, shared: dict[Any, DataNode], top: int, turns: Iterator[int], given: Lanes
+    ) -> list[Any]:
         tasks: dict[Any, GraphNode] = {key: node for step in steps.values() for key, node in step.items()}
         threads, outputs = self.client.nthreads(), list(steps)
         numbers = {key: number for number, step in enumerate(steps.values()) for key in step}
         hints: dict[str, Any] = {"priority": lambda key: top - numbers[key] if key in numbers else 0}
-        if threads and (self.limit or 1 < len(steps) <= _QUEUED_FROM * sum(threads.values())):
-            lanes = _lanes(threads, self.limit)
-            dealt = [lanes[turn % len(lanes)] for turn in list(itertools.islice(_turns[top < 0], len(steps)))]
-            hints |= {"workers": lambda key: [dealt[numbers[key]]], "allow_other_workers": True}
+        deals = self.limit or 1 < len(steps) <= _QUEUED_FROM * sum(threads.values())
+        if threads and (lane_of := numbers if deals else given):
+            lanes, count = _lanes(threads, self.limit), max(lane_of.values()) + 1
+            dealt = [[lanes[turn % len(lanes)]] for turn in list(itertools.islice(turns, count))]
+            hints |= {
+                "workers": lambda key: dealt[lane_of[key]] if key in lane_of else None,
+                "allow_other_workers": True,
+            }
             for output, earlier in zip(outputs[len(lanes) :] if self.limit else (), outputs, strict=False):
                 tasks |= dict(after(steps[output], earlier))  # a step waits for the one before it in its lane
         layer = MaterializedLayer({key: node for key, node in tasks.items() if key not in shared}, annotations=hints)

@@ -25,6 +25,7 @@ from hsiscale._io.location import Location
 
 Graph = Mapping[Any, GraphNode]
 Steps = dict[Any, dict[Any, GraphNode]]  # for each output in turn, the nodes that no earlier one needed
+Lanes = Mapping[Any, int]  # numbers for the keys of some tasks; those with the same number go to the same worker
 Receiver = Callable[[Any, Any], None]  # of an output's key and its value
 
 
@@ -40,8 +41,19 @@ class Executor(ABC):
     stop: threading.Event = field(default_factory=threading.Event)  # set, it interrupts the work of every thread
 
     @abstractmethod
-    def run(self, graph: Graph, panels: Iterable[Sequence[Any]], receive: Receiver, *, bulk: bool = False) -> None:
-        """Compute the outputs, a panel of them at a time. `bulk` work gives way to any other."""
+    def run(
+        self,
+        graph: Graph,
+        panels: Iterable[Sequence[Any]],
+        receive: Receiver,
+        *,
+        bulk: bool = False,
+        lanes: Lanes | None = None,
+    ) -> None:
+        """Compute the outputs, a panel of them at a time. `bulk` work gives way to any other.
+
+        `lanes` are for a single output whose graph has branches that should be on different workers.
+        """
 
     @abstractmethod
     def capacity(self) -> tuple[int, int, int | None]:
@@ -82,7 +94,15 @@ class Threads(Executor):
     def limited(self, threads: int, in_flight: int | None = None) -> Self:
         return replace(self, workers=min(threads, self.workers), in_flight=in_flight)
 
-    def run(self, graph: Graph, panels: Iterable[Sequence[Any]], receive: Receiver, *, bulk: bool = False) -> None:
+    def run(
+        self,
+        graph: Graph,
+        panels: Iterable[Sequence[Any]],
+        receive: Receiver,
+        *,
+        bulk: bool = False,
+        lanes: Lanes | None = None,
+    ) -> None:
         # Leaving the pool waits for the running tasks, so that nothing writes once the caller has moved on.
         with single_threaded(), _Pool(self.workers, self.permits) as pool:
             for outputs in panels:

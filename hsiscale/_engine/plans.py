@@ -18,7 +18,7 @@ from hsiscale._engine.blas import single_threaded
 from hsiscale._engine.cluster import Cluster, current
 from hsiscale._engine.memory import FIT_THREADS
 from hsiscale._engine.windows import WindowReader, read_window
-from hsiscale._numerics.parallel import IN_ORDER, Arguments, Ended, Steps, lent_threads
+from hsiscale._numerics.parallel import IN_ORDER, Arguments, Ended, Item, Steps, lent_threads
 from hsiscale._progress import advance
 from hsiscale._tiling import Window, pixels
 
@@ -34,11 +34,11 @@ def run_plan(stage: str, plan: Plan, reader: WindowReader, windows: Sequence[Win
     if isinstance(executor, Cluster) and executor.limit:
         last = tasks.alone(plan, IN_ORDER, reads)
     else:
-        last = plan(tasks, [tasks.run(_window, read) for read in reads] if len(reads) > 1 else reads)
+        last = plan(tasks, tasks.apart(reads) if len(reads) > 1 else reads)
     results: list[_Result] = []
     voxels = reader.shape[0] * sum(map(pixels, windows))
     advance(stage, 0, voxels)
-    executor.run(tasks.graph, [[last.key]], lambda _, result: results.append(result))
+    executor.run(tasks.graph, [[last.key]], lambda _, result: results.append(result), lanes=tasks.lanes)
     advance(stage, voxels, voxels)
     if isinstance(results[0].value, Ended):
         raise results[0].value
@@ -48,6 +48,7 @@ def run_plan(stage: str, plan: Plan, reader: WindowReader, windows: Sequence[Win
 class _Tasks(Steps):
     def __init__(self, stage: str, graph: dict[Any, GraphNode], threads: int) -> None:
         self.graph, self._stage, self._threads, self._token = graph, stage, threads, uuid.uuid4().hex
+        self.lanes: dict[Any, int] = {}
 
     def run(self, function: Callable[[*Arguments], Any], *arguments: *Arguments) -> Any:
         return self._add(function, arguments, 1)
@@ -55,19 +56,31 @@ class _Tasks(Steps):
     def alone(self, function: Callable[[*Arguments], Any], *arguments: *Arguments) -> Any:
         return self._add(function, arguments, self._threads)
 
-    def _add(self, function: Callable[..., Any], arguments: Sequence[Any], threads: int) -> "_Later":
+    def parts(self, function: Callable[[Item, int], Any], whole: Item, count: int) -> list[Any]:
+        """Left to itself, dask keeps every step on the worker that has the whole."""
+        return [_Later(self, part.key, lane) for lane, part in enumerate(super().parts(function, whole, count))]
+
+    def apart(self, reads: list[Task]) -> list[Any]:
+        return [self._add(_read, [read], 1, lane) for lane, read in enumerate(reads)]
+
+    def _add(
+        self, function: Callable[..., Any], arguments: Sequence[Any], threads: int, lane: int | None = None
+    ) -> Any:
+        """A step stays in the lane of its arguments. One that gathers a list of results belongs to none."""
         # Dask learns how long tasks take, and shows them, by the words that their keys begin with.
         words = [self._stage, *getattr(function, "__name__", "").lower().split("_"), self._token]
         key = ("-".join(filter(None, words)), len(self.graph))
         self.graph[key] = Task(key, _step, DataNode(None, function), threads, *map(_node, arguments))
-        return _Later(self, key)
+        lane = next((part.lane for part in arguments if isinstance(part, _Later) and part.lane is not None), lane)
+        self.lanes |= {} if lane is None else {key: lane}
+        return _Later(self, key, lane)
 
 
 class _Later:
     """Stands for the result of a step. An attribute is a step of its own, so that it travels without the rest."""
 
-    def __init__(self, tasks: _Tasks, key: tuple[str, int]) -> None:
-        self._tasks, self.key = tasks, key
+    def __init__(self, tasks: _Tasks, key: tuple[str, int], lane: int | None) -> None:
+        self._tasks, self.key, self.lane = tasks, key, lane
 
     def __getattr__(self, name: str) -> Any:
         setattr(self, name, part := self._tasks.run(attrgetter(name), self))
@@ -118,5 +131,5 @@ def _value(argument: Any) -> Any:
     return argument.value if isinstance(argument, _Result) else argument
 
 
-def _window(values: Floats) -> Floats:
+def _read(values: Floats) -> Floats:
     return values

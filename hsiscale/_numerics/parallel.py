@@ -31,6 +31,10 @@ class Steps:
         """For a step that nothing runs beside, so that it may use more threads."""
         return function(*arguments)
 
+    def parts(self, function: Callable[[Item, int], Result], whole: Item, count: int) -> list[Result]:
+        """So many parts of a whole, each of which starts a branch of the plan that may stay on a worker of its own."""
+        return [self.run(function, whole, number) for number in range(count)]
+
 
 IN_ORDER = Steps()
 

@@ -34,6 +34,7 @@ from hsiscale._tiling import Index
 
 FORMAT_VERSION = 1
 _BALANCES_AT_ONCE = 256  # a few megabytes
+_REPLACED = "old-"  # begins the name under which a replaced output waits to be deleted
 _DELETIONS_IN_A_TASK = 128  # a fifth of a second on a local disk
 _OWN_FILES = {"lock", "state.json"}
 _ZARR_METADATA = {".zarray", ".zattrs", ".zgroup", ".zmetadata", "zarr.json"}
@@ -182,7 +183,10 @@ class Workspace:
 
     def abandon(self) -> None:
         # Deleting what is left may take long, and a run that finds it must not take it for work of its own.
+        replaced = [self.attempt / name for name in self.attempt.names() if name.startswith(_REPLACED)]
         self._update(attempt=_new_name(), identity={}, chunks=0, publishing=False)
+        for old in replaced:
+            _remove_in_tasks(old)
         self._discard()
 
     def give_up(self, error: BaseException) -> None:
@@ -282,7 +286,7 @@ def _swap(ready: Path, folder: Path, names: list[str]) -> None:
     for name in reversed(names):
         old = folder / name
         if old.is_dir() or (old.exists() and len(names) > 1):
-            old.rename(ready.parent / f"old-{_new_name()}")
+            old.rename(ready.parent / (_REPLACED + _new_name()))
     for name in names:
         (ready / name).replace(folder / name)
 

@@ -51,7 +51,7 @@ class Estimate:
 
 def alternate(steps: Steps, sample: Sample, count: int, estimate: Estimate) -> Estimate:
     """The plan of the rounds that every sample takes. It has `count` swaths."""
-    swaths = [steps.run(Sample.swath, sample, number) for number in range(count)]
+    swaths = steps.parts(Sample.swath, sample, count)
     for number in range(1, _ROUNDS + 1):
         estimate = _round(steps, sample, swaths, estimate, number)
     return estimate
@@ -61,7 +61,7 @@ def settled(sample: Sample, estimate: Estimate) -> Estimate:
     """After what only some samples take: a further round, and the last tables."""
     course = estimate.course
     if course and course.wander and course.heading % 90 and estimate.change >= _SETTLED:
-        swaths = [sample.swath(number) for number in range(sample.swaths)]
+        swaths = IN_ORDER.parts(Sample.swath, sample, sample.swaths)
         estimate = _round(IN_ORDER, sample, swaths, estimate, _ROUNDS + 1)
     if sample.swaths > 1:  # the tables of a sample that is not the whole scene are not kept
         return estimate

@@ -116,6 +116,44 @@ def test_the_store_behind_an_export_is_deleted_by_the_workers(client, line, monk
     assert left == [[]] and Location("out.tif").exists() and not Location("out.tif.partial").exists()
 
 
+def test_a_replaced_store_is_deleted_by_the_workers(client, line, monkeypatch):
+    monkeypatch.setattr(workspace, "_DELETIONS_IN_A_TASK", 2)
+    remove, left, cube = Location.remove, [], hsiscale.open_cube(line)
+
+    def watched(place):
+        left.extend([place.files()] if place.name.startswith("old-") else [])
+        remove(place)
+
+    hsiscale.save(cube + 1, "out.zarr")
+    monkeypatch.setattr(Location, "remove", watched)
+    hsiscale.save(cube, "out.zarr", overwrite=True)
+    assert left == [[]] and not Location("out.zarr.partial").exists()
+    np.testing.assert_array_equal(values_of("out.zarr"), cube)
+
+
+@pytest.fixture(scope="module")
+def large():
+    """Larger than the survey's sample. Band 10 is clipped but for garbage, so the first fit ends without it."""
+    cube, random = noisy_cube((24, 200, 200)), np.random.default_rng(0)
+    cube += random.normal(0, 0.02, (24, 1, 200)) + random.normal(0, 0.01, (24, 200, 1))
+    cube[10] = 2
+    cube[:, 30:35, 30:35] = random.uniform(0, 1.9, (24, 5, 5))
+    with dask.config.set(scheduler="threads"):
+        return cube, hsiscale.survey(cube, saturation=2)
+
+
+@pytest.mark.parametrize(("limit", "workers"), [(None, 2), (1, 0)])
+def test_the_fit_is_spread_by_swath_where_memory_allows_and_gives_the_same_bits(client, large, limit, workers):
+    cube, here = large
+    with distributed.get_task_stream(client) as stream, cluster.using(cluster.Cluster(client, limit)):
+        stats = hsiscale.survey(cube, saturation=2)
+    assert len(workers_of(stream, "fitting-project")) == workers
+    assert sum(key_split(task["key"]) == "fitting" for task in stream.data) >= 2  # the first fit, and the second
+    assert {task["status"] for task in stream.data} == {"OK"}
+    assert list(np.flatnonzero(~stats.active)) == [10] and stats.line_offset is not None
+    np.testing.assert_equal(stats.arrays(), here.arrays())
+
+
 def test_a_persisted_array_is_sensed_on_the_workers(client, tmp_path):
     cube = noisy_cube((8, 260, 140))
     with distributed.get_task_stream(client) as stream:
