@@ -34,13 +34,14 @@ _OWN = 3.0  # times the smallest outlier and the root of those misfits; a larger
 
 def keep_clustered_outliers(
     values: Floats, fit: Floats, outlier: Integers, pixels: Integers, rate: Floats, bandwise: Floats, resampled: bool
-) -> None:
+) -> Floats:
     """Lowers their probability in place. Arrays are (band, y, x), and only the flat `pixels` have outliers.
 
-    `bandwise` is as for `weighted_fit`.
+    `bandwise` is as for `weighted_fit`. Returns how odd each pixel is, from 0 to 1, by the number of its misfits.
     """
+    oddness = np.zeros(values.shape[1:], np.float32)
     if not len(pixels):
-        return
+        return oddness
     mean = rate.mean(keepdims=True)
     nearby = np.maximum(uniform_filter1d(rate, 2 * _REACH + 1), mean)
     allowed = np.array(
@@ -52,9 +53,10 @@ def keep_clustered_outliers(
         ]
     )
     lowered = np.empty((len(pixels), len(rate)), np.uint8)
-    given = (values, fit, outlier, bandwise, allowed, resampled)
+    given = (oddness, values, fit, outlier, bandwise, allowed, resampled)
     in_parts(lambda part: _lower(pixels[part], lowered[part], *given), len(pixels))
     outlier.reshape(len(rate), -1)[:, pixels] = lowered.T
+    return oddness
 
 
 def _allowed(rate: Floats, neighbours: int, their_rate: Floats) -> Floats:
@@ -68,6 +70,7 @@ def _allowed(rate: Floats, neighbours: int, their_rate: Floats) -> Floats:
 def _lower(
     pixels: Integers,
     lowered: Integers,
+    oddness: Floats,
     values: Floats,
     fit: Floats,
     outlier: Integers,
@@ -87,6 +90,7 @@ def _lower(
             marks[band] = outlier[band, y, x]
             sizes[band] = _size(values[band, y, x], fit[band, y, x], marks[band], bandwise, band)
             in_pixel += _count(abs(sizes[band]), _WIDTH)
+        oddness[y, x] = _unit((in_pixel - 1 - allowed[2, 0]) / _ODD)
         for band in range(bands):
             if not 0 < marks[band] < MISSING:
                 continue

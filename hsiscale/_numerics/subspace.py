@@ -85,6 +85,7 @@ class Projection:
     outlier: Integers  # each sample's probability of being one, from 0 to MISSING - 1; or MISSING
     coefficients: Floats  # the posterior mean of z
     lost: Floats  # the share of each component's information that was in outliers and gaps
+    odd: Floats  # (y, x): up to 1 for a pixel that misfits in more bands than impulses would strike
 
     @cached_property
     def live(self) -> Mask:
@@ -160,10 +161,11 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discoun
     fitted = (w, fit, outliers, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
     in_parts(lambda part: weighted_fit.around_outliers(pixels[part], *fitted), len(pixels))
     images = (-1, rows, columns)
-    result = Projection(values, fit.reshape(images), outlier, coefficients.reshape(images), lost.reshape(images))
+    odd = np.zeros((rows, columns), np.float32)
+    result = Projection(values, fit.reshape(images), outlier, coefficients.reshape(images), lost.reshape(images), odd)
     if discount is not None:
         _toward_prediction(result, model, discount)
-    keep_clustered_outliers(values, result.fit, outlier, pixels, rate, bandwise, model.resampled)
+    odd += keep_clustered_outliers(values, result.fit, outlier, pixels, rate, bandwise, model.resampled)
     return result
 
 

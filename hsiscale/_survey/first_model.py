@@ -32,7 +32,7 @@ def first_model(sample: Sample, weights: Floats, search: Search) -> tuple[Subspa
     filled = without_gross_outliers(image)
     given, kept = thinned(image), thinned(filled, like=image)
     outlier_rate = (np.isfinite(given) & (given != kept)).mean(1) + _UNSEEN_OUTLIERS
-    mean = filled.mean((1, 2), where=live, dtype=np.float64)
+    mean = np.einsum("byx,yx->b", filled, weights, dtype=np.float64) / count
     filled -= mean.astype(np.float32)[:, None, None]
     filled *= live
     profiles = _take_line_means(filled, sample, search)

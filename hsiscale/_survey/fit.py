@@ -39,11 +39,13 @@ def finished(sample: Sample, estimate: Estimate) -> Fit:
     projection = tables.project(sample, model)
     parts = components(projection, model)
     residual, images = parts.residual(), parts.images
+    unevenness = noise.unevenness(parts, residual)
+    residual *= np.sqrt(estimate.weights)
     correlation = noise.autocorrelation(noise.lagged_sums(residual, sample), len(residual))
     streaks = interference = None
     if course:
         course = heading.follow(residual, sample, course.heading, search.heading is not None)
-        streaks = heading.streak_model(parts, course, model.spectra, model.noise)
+        streaks = heading.streak_model(parts, estimate.weights, course, model.spectra, model.noise)
         for window in sample.windows:
             images[:, *window] -= streak_images(parts.window(window), streaks)
     if search.columns is not False:
@@ -56,7 +58,7 @@ def finished(sample: Sample, estimate: Estimate) -> Fit:
             waves += np.tensordot(found, found, ((1, 2), (1, 2))) / sample.live.sum()
     hum = model.noise * np.sqrt(np.abs((model.spectra @ waves * model.spectra).sum(1)))
     excess = None if model.taps is None else component_noise(parts, residual, model.taps)
-    model = replace(model, unevenness=noise.unevenness(parts, residual), component_noise=excess)
+    model = replace(model, unevenness=unevenness, component_noise=excess)
 
     clean = projection.fit
     clean *= model.noise.astype(np.float32)[:, None, None]

@@ -107,10 +107,12 @@ def follow(residual: Floats, sample: Sample, heading: float, given: bool) -> Cou
     return tracked if tracked.variance.mean() > _BETTER * straight.variance.mean() else straight
 
 
-def streak_model(parts: Components, course: Course, spectra: Floats, noise: Floats) -> Streaks:
+def streak_model(parts: Components, of_pixels: Floats, course: Course, spectra: Floats, noise: Floats) -> Streaks:
     """`spectra` (band, component) are those of the coefficient images, in units of the `noise`."""
     steps, valid = steps_across(upright(course.heading, parts.images), upright(course.heading, parts.live))
     weights, flat = step_weights(steps, valid, course.lines)
+    of_pixels = upright(course.heading, np.minimum(of_pixels, 1))
+    weights *= np.minimum(of_pixels, np.roll(of_pixels, -1, 1))
     variance = course.variance / np.maximum(1 - (parts.basis**2).sum(1), 0.2)  # the fit took its share of them
     independent = parts.basis.T @ (variance[:, None] * parts.basis)
     # A band that was interpolated from others has almost no noise, and would make every spectrum look narrow.

@@ -61,7 +61,7 @@ def with_least_noise(moments: Moments, model: Subspace) -> Moments:
 
 def residual_sums(projection: Projection, weights: Floats) -> Floats:
     """For `with_measured_noise`. Those of several swaths add up."""
-    return _residual_sums(projection.values, projection.fit, projection.outlier, weights.ravel())
+    return _residual_sums(projection.values, projection.fit, projection.outlier, weights.ravel(), projection.odd.ravel())
 
 
 def with_measured_noise(model: Subspace, sums: Floats, damped: bool) -> Subspace:
@@ -76,7 +76,7 @@ def with_measured_noise(model: Subspace, sums: Floats, damped: bool) -> Subspace
     Less noise gives a band more leverage, and so still less noise, which can run on to none (Heywood, 1931). A few
     pixels would then decide where it ends. If `damped`, it falls only as fast as under expectation maximisation.
     """
-    present, inliers = np.maximum(sums[0], 1), np.maximum(sums[1], 1e-9)
+    impulses, inliers = sums[0], np.maximum(sums[1], 1e-9)
     signal, signal_square, energy, energy_by_signal, *lagged = sums[2:] / inliers
     # The basis was fitted to these same pixels.
     freedom = (1 - model.leverage) * np.maximum(1 - (model.basis.shape[1] + 1) / inliers, 0.25)
@@ -94,7 +94,7 @@ def with_measured_noise(model: Subspace, sums: Floats, damped: bool) -> Subspace
         model,
         noise=noise,
         photon=noise**2 / model.noise * slope / np.maximum(energy, 1e-9),
-        outlier_rate=np.clip(1 - inliers / present, 0, 0.5),
+        outlier_rate=np.clip(impulses / np.maximum(impulses + inliers, 1), 0, 0.5),
     )
 
 
@@ -158,16 +158,16 @@ def step_variance(correlation: Floats) -> float:
 
 
 @kernel
-def _residual_sums(values: Floats, fit: Floats, outlier: Integers, weights: Floats) -> Floats:
+def _residual_sums(values: Floats, fit: Floats, outlier: Integers, weights: Floats, odd: Floats) -> Floats:
     bands, pixels = len(values), values[0].size
     sums, residuals, width = np.empty((8, bands)), np.empty(pixels, np.float32), values.shape[2]
     for band in range(bands):
         w, f, p = values[band].ravel(), fit[band].ravel(), outlier[band].ravel()
-        present = inliers = signal = square = energy = mixed = 0.0
+        impulses = inliers = signal = square = energy = mixed = 0.0
         for i in range(pixels):
             weight = weights[i] * (1 - min(p[i], MISSING - 1) / (MISSING - 1))
             residual = weight * float(min(abs(w[i] - f[i]), REACH)) ** 2
-            present += weights[i] if p[i] != MISSING else 0.0
+            impulses += (weights[i] - weight) * (1 - odd[i]) if p[i] != MISSING else 0.0
             inliers += weight
             signal += weight * f[i]
             square += weight * f[i] * f[i]
@@ -180,6 +180,6 @@ def _residual_sums(values: Floats, fit: Floats, outlier: Integers, weights: Floa
             for i in range(len(later)):
                 total += residuals[i] * later[i]
             sums[6 + index, band] = total
-        for index, value in enumerate((present, inliers, signal, square, energy, mixed)):
+        for index, value in enumerate((impulses, inliers, signal, square, energy, mixed)):
             sums[index, band] = value
     return sums

@@ -88,14 +88,15 @@ def _between_pixels(
     steps: Steps, sample: Sample, projections: list[tuple[Projection, Sample]], estimate: Estimate, tables: Tables
 ) -> Estimate:
     """The plan that finds the streaks, if there are any, and what pixels share of their noise."""
-    residuals = [(steps.run(_residual, projection, estimate.model), swath) for projection, swath in projections]
+    residuals = [(steps.run(_residual, projection, swath, estimate.model, estimate.weights), swath) for projection, swath in projections]
     shared = steps.run(_shared, [steps.run(noise.lagged_sums, *part) for part in residuals], estimate.search, tables)
     streaked = [steps.run(_if_streaked, residual, shared) for residual, _ in residuals]
     return steps.alone(_with_shared, sample, estimate, tables, shared, streaked)
 
 
-def _residual(projection: Projection, model: Subspace) -> Floats:
-    return components(replace(projection, values=projection.values.copy()), model).residual()
+def _residual(projection: Projection, swath: Sample, model: Subspace, weights: Floats) -> Floats:
+    residual = components(replace(projection, values=projection.values.copy()), model).residual()
+    return np.multiply(residual, np.sqrt(weights[:, swath.columns]), out=residual)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +143,6 @@ class _Sums:
     live: Mask
     residuals: Floats
     filled: Floats  # the number of each band's samples that were
-    values: Floats
     products: Products
     without_streaks: Products | None
     cube: Floats | None  # of few bands, whose noise is told in space
@@ -152,12 +152,12 @@ def _sums(projection: Projection, swath: Sample, model: Subspace, weights: Float
     weights, live = weights[:, swath.columns], projection.live
     cube = np.concatenate([projection.values, live[None]], dtype=np.float32)
     fill(replace(projection, values=cube[:-1]), model, spectral.REACH)
-    filled, values = projection.outlier.sum((1, 2)) / MISSING - (~live).sum(), cube[:-1].sum((1, 2), dtype=np.float64)
+    filled = projection.outlier.sum((1, 2)) / MISSING - (~live).sum()
     cube *= np.sqrt(weights)
     without_streaks = Products.of(course.without_lines(cube, live, swath.columns), live) if course else None
     few = cube if len(filled) < FEW_BANDS else None
     residuals = noise.residual_sums(projection, weights)
-    return _Sums(live, residuals, filled, values, Products.of(cube, live), without_streaks, few)
+    return _Sums(live, residuals, filled, Products.of(cube, live), without_streaks, few)
 
 
 def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums], number: int) -> Estimate:
@@ -173,7 +173,7 @@ def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums]
 def _refitted(estimate: Estimate, sums: list[_Sums], damped: bool) -> Subspace:
     model, course, live = estimate.model, estimate.course, np.hstack([part.live for part in sums])
     measured = noise.with_measured_noise(model, np.sum([part.residuals for part in sums], 0), damped)
-    shift = np.sum([part.values for part in sums], 0) / live.sum()
+    shift = np.sum([part.products.plain[-1, :-1] for part in sums], 0) / live.sum()
     unseen = np.sum([part.filled for part in sums], 0) / live.sum() * (measured.noise / model.noise) ** 2
     if model.taps is not None:  # the neighbouring bands gave a filled sample some of its noise back
         unseen /= (as_matrix(model.taps) ** 2).sum(0)

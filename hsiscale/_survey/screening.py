@@ -36,6 +36,7 @@ _ROUNDS = 3  # strong garbage hides faint garbage
 _PROPOSALS, _PATCH_SPREAD = 24, 2.0  # patches that are tried in a round, and the pixels over which they are ranked
 _NEARLY_ALL = 0.94  # of the variance; real roofs and calibration panels hold up to 0.93
 _PIXELS_PER_BAND = 4  # of fewer, every pixel is far from the others
+_STANDS_OUT = 1.5, 2.0  # times what all but a few lines stay below; those of real scenes reach 1.3
 _MEDIAN_OF = 15  # pixels of a line, of which a patch takes few
 
 
@@ -83,11 +84,14 @@ def _far_columns(image: Floats, bulk: Floats) -> Mask:
 def drop_foreign(image: Floats, dead: Mask) -> Floats:
     """In place, by the others. A column whose regression misses as a patch's does goes too. Returns the weights."""
     cube, live = without_gross_outliers(image), np.asarray(np.isfinite(image).any(0))
-    weights = np.ones(live.shape)
+    weights, of_lines = np.ones(live.shape), np.ones(live.shape)
     for _ in range(_ROUNDS if live.sum() >= _PIXELS_PER_BAND * len(cube) else 0):
-        cube -= cube.mean((1, 2), where=live, dtype=np.float64, keepdims=True).astype(np.float32)
+        mean = cube.mean((1, 2), where=live, dtype=np.float64, keepdims=True).astype(np.float32)
+        cube -= mean
         cube *= live
         moments = covariance(cube.reshape(len(cube), -1), live.sum())
+        across = [part.swapaxes(-1, -2) for part in (image, cube, live)]
+        of_lines = np.outer(_line_weights(*across, mean, moments), _line_weights(image, cube, live, mean, moments))
         scale = np.sqrt(np.diag(moments)) + 1e-30
         values, vectors = np.linalg.eigh(moments / np.outer(scale, scale))
         whitening = vectors / np.sqrt(np.maximum(values, 0) + 1e-9)
@@ -112,8 +116,28 @@ def drop_foreign(image: Floats, dead: Mask) -> Floats:
         if not (gone.any() or failed.any()):
             break
         cube = without_gross_outliers(image)
-    weights = weights * live
+    weights = weights * of_lines * live
     return np.asarray(weights * live.sum() / max(weights.sum(), 1e-30), np.float32)
+
+
+def _line_weights(image: Floats, cube: Floats, live: Mask, mean: Floats, moments: Floats) -> Floats:
+    """From 1 to 0 for the few columns that stand far from those beside them, in the metric of the scatter within lines.
+
+    `cube` is the image less its `mean` and its gross outliers, and `moments` its covariance.
+    """
+    lengths, some = live.sum(0), np.s_[:: max(len(live) // (2 * _MEDIAN_OF), 1)]
+    judged = live[some].sum(0) >= _MEDIAN_OF / 2
+    if judged.sum() < NEIGHBOURS or len(cube) < FEW_BANDS:
+        return np.ones(len(judged))
+    sums, scale = cube.sum(1, dtype=np.float64), np.sqrt(np.diag(moments))[:, None] + 1e-30
+    within = (moments - sums / np.maximum(lengths, 1) @ sums.T / live.sum()) / scale / scale.T
+    values, vectors = np.linalg.eigh(within)
+    given = np.where(np.isfinite(image[:, some]), image[:, some] - mean, cube[:, some])
+    white = combine((vectors / np.sqrt(np.maximum(values, 0) + 1e-9) / scale).T, given)
+    profile = median_where(white, live[None, some], 1, 0)[:, 0, judged]
+    size = np.zeros(len(judged))
+    size[judged] = np.linalg.norm(profile - running_median(profile), axis=0)
+    return np.interp(size / (np.quantile(size[judged], 1 - TAIL) + 1e-30), _STANDS_OUT, (1, 0))
 
 
 def _lone_patches(white: Floats, live: Mask) -> Mask:
