@@ -106,7 +106,7 @@ class StepFilter:
         edge = np.maximum(surprise / _EDGE, 1) ** (1 - self.shared[:, None, None])
         edge = np.maximum(edge, edge[:LEADING].max(0))
         # The third power makes the pull of an edge fall with its size.
-        precision = weights / edge ** (3 - 2 * self.shared[:, None, None]) * (stripe / scene)
+        precision = weights / edge ** (3 - 1.5 * self.shared[:, None, None]) * (stripe / scene)
         precision[..., -1] = 0
         precision = precision.ravel()
         diagonals, pull = np.array([1 + precision + np.roll(precision, 1), -precision]), precision * steps.ravel()

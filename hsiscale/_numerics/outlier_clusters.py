@@ -29,15 +29,26 @@ _TOWERING = 6.0  # times the smallest outlier. A larger one, such as a cosmic ra
 _UNSURE = 2 * np.pi  # times the variance of a count of doubtful neighbours: its ramp then has a normal's slope
 _RARE = 3e-3  # the rate above which an odd pixel's outliers may well be impulses: one in every other pixel
 _ODD = 3.0  # misfits beyond chance, over which a pixel turns from ordinary to odd
+# The subspace holds a pixel that is far out in it only roughly. Beyond the excess that ordinary pixels of real scenes
+# reach, each stretch of about the smallest outlier's square counts as one more misfit.
+_ORDINARY, _AS_A_MISFIT = 40, 25
 _OWN = 3.0  # times the smallest outlier and the root of those misfits; a larger peak is out of keeping with its pixel
 
 
 def keep_clustered_outliers(
-    values: Floats, fit: Floats, outlier: Integers, pixels: Integers, rate: Floats, bandwise: Floats, resampled: bool
+    values: Floats,
+    fit: Floats,
+    outlier: Integers,
+    pixels: Integers,
+    excess: Floats,
+    rate: Floats,
+    bandwise: Floats,
+    resampled: bool,
 ) -> Floats:
     """Lowers their probability in place. Arrays are (band, y, x), and only the flat `pixels` have outliers.
 
-    `bandwise` is as for `weighted_fit`. Returns how odd each pixel is, from 0 to 1, by the number of its misfits.
+    `excess` is each pixel's squared Mahalanobis distance beyond twice the rank, and `bandwise` is as for `weighted_fit`.
+    Returns how odd each pixel is, from 0 to 1.
     """
     oddness = np.zeros(values.shape[1:], np.float32)
     if not len(pixels):
@@ -49,11 +60,13 @@ def keep_clustered_outliers(
             _allowed(rate, _NEIGHBOURS, np.maximum(rate, nearby)),
             _allowed(rate, 2 * _REACH, nearby),
             np.repeat(_allowed(mean, len(rate), mean) + 1, len(rate)),
-            np.clip(2 - np.maximum(rate, mean) / _RARE, 0, 1),
+            np.repeat(np.clip(2 - mean / _RARE, 0, 1), len(rate)),
+            _ODD + 2 * len(rate) * rate,
         ]
     )
     lowered = np.empty((len(pixels), len(rate)), np.uint8)
-    given = (oddness, values, fit, outlier, bandwise, allowed, resampled)
+    far = np.maximum(excess - _ORDINARY, 0) / _AS_A_MISFIT
+    given = (oddness, far, values, fit, outlier, bandwise, allowed, resampled)
     in_parts(lambda part: _lower(pixels[part], lowered[part], *given), len(pixels))
     outlier.reshape(len(rate), -1)[:, pixels] = lowered.T
     return oddness
@@ -71,6 +84,7 @@ def _lower(
     pixels: Integers,
     lowered: Integers,
     oddness: Floats,
+    far: Floats,
     values: Floats,
     fit: Floats,
     outlier: Integers,
@@ -80,12 +94,14 @@ def _lower(
 ) -> None:
     """`allowed` has, for each band, what chance explains next to a sample, in its nearest bands and in its pixel.
 
-    Its last row is the most that an odd pixel keeps.
+    Its last rows are the most that an odd pixel keeps, and the surplus of misfits at which it does. There a band of that
+    pixel misfits twice as often as impulses strike it.
     """
     bands, rows, columns = values.shape
     sizes, patch = np.empty(bands), np.empty((5, 5))
     for index, pixel in enumerate(pixels):
         y, x, marks, in_pixel = pixel // columns, pixel % columns, lowered[index], 0.0
+        in_pixel += far[y, x]
         for band in range(bands):
             marks[band] = outlier[band, y, x]
             sizes[band] = _size(values[band, y, x], fit[band, y, x], marks[band], bandwise, band)
@@ -108,7 +124,7 @@ def _lower(
                     patch[row - y + 2, column - x + 2] = count = _count(scale * size, width)
                     variance += count * (1 - count) * (max(abs(row - y), abs(column - x)) == 1)
             surplus = max(in_pixel - _count(own, _WIDTH) - allowed[2, band], 1e-9)
-            odd = allowed[3, band] * _unit(surplus / _ODD) * _unit(2 - np.sqrt(own / surplus) / _OWN)
+            odd = allowed[3, band] * _unit(surplus / allowed[4, band]) * _unit(2 - np.sqrt(own / surplus) / _OWN)
             kept = max(spectral + _around(patch, resampled) - allowed[0, band], spectral - allowed[1, band])
             kept = max(0.5 + (kept - 0.5) / np.sqrt(1 + _UNSURE * variance), odd)
             kept = _unit(0.5 + (kept - 0.5) / abs(scale))  # half of a cosmic ray is of no use to anyone

@@ -165,7 +165,8 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discoun
     result = Projection(values, fit.reshape(images), outlier, coefficients.reshape(images), lost.reshape(images), odd)
     if discount is not None:
         _toward_prediction(result, model, discount)
-    odd += keep_clustered_outliers(values, result.fit, outlier, pixels, rate, bandwise, model.resampled)
+    excess = result.distance(1 + model.eigenvalues) - 2 * len(precision)
+    odd += keep_clustered_outliers(values, result.fit, outlier, pixels, excess, rate, bandwise, model.resampled)
     return result
 
 

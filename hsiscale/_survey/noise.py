@@ -61,7 +61,9 @@ def with_least_noise(moments: Moments, model: Subspace) -> Moments:
 
 def residual_sums(projection: Projection, weights: Floats) -> Floats:
     """For `with_measured_noise`. Those of several swaths add up."""
-    return _residual_sums(projection.values, projection.fit, projection.outlier, weights.ravel(), projection.odd.ravel())
+    return _residual_sums(
+        projection.values, projection.fit, projection.outlier, weights.ravel(), projection.odd.ravel()
+    )
 
 
 def with_measured_noise(model: Subspace, sums: Floats, damped: bool) -> Subspace:

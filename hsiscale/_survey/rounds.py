@@ -88,7 +88,10 @@ def _between_pixels(
     steps: Steps, sample: Sample, projections: list[tuple[Projection, Sample]], estimate: Estimate, tables: Tables
 ) -> Estimate:
     """The plan that finds the streaks, if there are any, and what pixels share of their noise."""
-    residuals = [(steps.run(_residual, projection, swath, estimate.model, estimate.weights), swath) for projection, swath in projections]
+    residuals = [
+        (steps.run(_residual, projection, swath, estimate.model, estimate.weights), swath)
+        for projection, swath in projections
+    ]
     shared = steps.run(_shared, [steps.run(noise.lagged_sums, *part) for part in residuals], estimate.search, tables)
     streaked = [steps.run(_if_streaked, residual, shared) for residual, _ in residuals]
     return steps.alone(_with_shared, sample, estimate, tables, shared, streaked)
