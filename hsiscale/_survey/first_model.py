@@ -15,6 +15,7 @@ from hsiscale._survey.tables import Search
 
 _FIRST_RANK = 10  # gains and streaks make faint components too; the scene's own return once those are gone
 _PLAINLY_SIGNAL = 3000  # times the noise's variance, which those faint components do not reach
+_LEAST_WEIGHT = np.float32(1e-4)  # so that a line without any weight still has its mean
 _UNSEEN_OUTLIERS = 0.002  # the rate that is assumed beyond the gross ones at first
 
 
@@ -35,7 +36,7 @@ def first_model(sample: Sample, weights: Floats, search: Search) -> tuple[Subspa
     mean = np.einsum("byx,yx->b", filled, weights, dtype=np.float64) / count
     filled -= mean.astype(np.float32)[:, None, None]
     filled *= live
-    profiles = _take_line_means(filled, sample, search)
+    profiles = _take_line_means(filled, sample, weights, search)
     filled *= np.sqrt(weights)  # so that a plain covariance is the weighted one
 
     raw = spectral.covariance(filled.reshape(bands, -1), count)
@@ -60,14 +61,16 @@ def first_model(sample: Sample, weights: Floats, search: Search) -> tuple[Subspa
     return Subspace(mean, deviation, np.zeros(bands), basis, eigenvalues, extent, outlier_rate, ranges), piled
 
 
-def _take_line_means(cube: Floats, sample: Sample, search: Search) -> list[tuple[Floats, Floats]]:
+def _take_line_means(cube: Floats, sample: Sample, weights: Floats, search: Search) -> list[tuple[Floats, Floats]]:
     """In place, since stripes would pass for spectra. Gives the means (band, line) and the lengths of the lines."""
     by_swath = cube.reshape(len(cube), len(sample.live), sample.swaths, -1)
     live, profiles = sample.live.reshape(1, *by_swath.shape[1:]), []
+    shares = np.maximum(weights.reshape(live.shape), _LEAST_WEIGHT) * live
     for wanted, axis in ((search.columns, 1), (search.rows, 3)):
         lengths = live.sum(axis, keepdims=True, dtype=np.float32)
         if wanted is not False and (long := lengths >= SHORTEST_LINE).any():
-            means = by_swath.sum(axis, keepdims=True) / np.maximum(lengths, 1) * long
+            sums = np.einsum("bysx,ysx->" + ("bsx" if axis == 1 else "bys"), by_swath, shares[0])
+            means = np.expand_dims(sums, axis) / np.maximum(shares.sum(axis, keepdims=True), _LEAST_WEIGHT) * long
             np.subtract(by_swath, means, out=by_swath, where=live)
             profiles.append((means[:, long[0]], lengths[long]))
     return profiles
