@@ -16,7 +16,7 @@ from hsiscale._numerics.streaks import REACH, Streaks, lines_along, slope_of, sw
 from hsiscale._numerics.subspace import Components
 from hsiscale._survey.noise import CLIP, LONGEST_LAG
 from hsiscale._survey.sample import Sample
-from hsiscale._survey.stripe_covariance import step_filter
+from hsiscale._survey.stripe_covariance import among_alike, step_filter
 
 _HEADINGS = np.arange(-899, 901) / 10  # a tenth of a degree is a tenth of a pixel over the window along a line
 _NEAREST_LAG = 3  # pixels: beyond what cubic interpolation shares
@@ -120,7 +120,7 @@ def streak_model(parts: Components, of_pixels: Floats, course: Course, spectra: 
     model, shared = step_filter(steps, weights, course.lines, _STRETCH, independent, shapes, True)
 
     energy = np.tensordot(combine(model.filters, steps) ** 2, weights, 2) / max(weights.sum(), 1e-6)
-    share = 2 * shared / np.maximum(energy, 1e-9)
+    share = 2 * among_alike(shared, model.stripe) / np.maximum(among_alike(energy, model.stripe), 1e-9)
     pixelwise = np.clip(share * (1 / _FOLLOWED - 1) / np.maximum(1 - share, 1e-3), 0, 0.97) * (share > _LEAST_SHARE)
     level = noise * np.sqrt(variance + (spectra @ model.patterns) ** 2 @ (shared / _FOLLOWED))
     return Streaks(course.heading, level, course.wander, course.guides, flat, model, pixelwise)

@@ -33,6 +33,7 @@ _SIGNIFICANT, _LEAST_PRIOR = 2.0, 0.25  # standard errors; and the share of thei
 # roughly. Otherwise a faint component on the same lines is amplified to stand in for a strong stripe.
 _OFF_PATTERN = 0.003
 _MOSTLY_SHARED = 0.1, 0.9  # of a mode's stripes. A switch at a half would change whole lines at a nudge.
+_ALIKE = 0.2  # in the log of a variance: about its standard error, from a hundred lines
 _RAMP = 0.1  # about the standard error of these measures
 _GROUND_BREADTH = 0.55  # the stripes of one spectrometer in four reach 0.4, and those of two 0.5
 
@@ -74,6 +75,16 @@ def step_filter(
     of_shared = np.einsum("km,km->m", modes, shared @ modes)
     long_tailed = np.interp(of_shared / (stripe + 1e-30), _MOSTLY_SHARED, (0, 1))
     return StepFilter(modes.T, scene @ modes, stripe, level, long_tailed), of_shared
+
+
+def among_alike(values: Floats, stripe: Floats) -> Floats:
+    """Each mode's value, averaged over the modes of about the same `stripe` variance.
+
+    Such modes turn into each other at a nudge, so what is measured on one of them alone would not last.
+    """
+    size = np.log(stripe + 1e-12)
+    weights = np.exp(-0.5 * ((size[:, None] - size) / _ALIKE) ** 2)
+    return np.asarray(weights @ values / weights.sum(1))
 
 
 def _shared_stripes(
