@@ -34,19 +34,20 @@ class Evidence:
     def of(cls, levels: Floats, split: Floats, known: Mask, faintest: float) -> Self:
         """`split` is half the difference between the halves' levels, and `faintest` the least variance that counts."""
         size = np.abs(levels - median_where(levels, known, 1, 0)) * known
-        gross = _dwarfing(np.linalg.norm(size, axis=0))
-        lone = np.maximum(_dwarfing(size), gross)
+        gross = dwarfing(np.linalg.norm(size, axis=0))
+        lone = np.maximum(dwarfing(size), gross)
         variance, of_all = _lasting(levels, split, known, faintest)
         widespread, of_most = _lasting(levels * (1 - lone), split * (1 - lone), known, faintest)
         of_lone = lone * np.maximum(of_all[:, None], gross * of_all.max())
         return cls(variance, widespread, np.maximum(of_most[:, None], of_lone), gross)
 
-    def share(self, of_shared: float) -> Floats:
-        """How much of each correction is made, given also the strength of stripes that bands share."""
+    def share(self, of_shared: Floats) -> Floats:
+        """How much of each correction is made, given also each line's strength of stripes that bands share."""
         return np.interp(np.maximum(self.strength, of_shared), (1, _FULL), (0, 1))
 
 
-def _dwarfing(size: Floats) -> Floats:
+def dwarfing(size: Floats) -> Floats:
+    """From 0 to 1 for the lines (..., line) whose size is far beyond that of all but a few."""
     return np.interp(size / (np.quantile(size, 1 - TAIL, -1, keepdims=True) + 1e-30), _DWARFING, (0, 1))
 
 

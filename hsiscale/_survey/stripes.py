@@ -26,7 +26,7 @@ from hsiscale._survey.robust import MAD, NEIGHBOURS, like_ground, robust_varianc
 from hsiscale._survey.slit import dust_shadows
 from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.stripe_covariance import step_filter
-from hsiscale._survey.stripe_evidence import Evidence
+from hsiscale._survey.stripe_evidence import Evidence, dwarfing
 
 _FAINTEST = 0.02  # stripe variance as a share of the noise's; correcting less would gain under 0.1 dB
 _CERTAIN = 5.0  # standard errors
@@ -176,26 +176,32 @@ def refined(levels: Levels, beyond: Floats, model: Subspace, elements: bool, wan
         level, gain = share * level, 1 + share * (gain - 1)
     offset = level * known * noise - (gain - 1) * slit * (mean + fits.signal * noise)
     dead, discount = stripes.dead, stripes.discount
-    result = Stripes(gain, offset, dead, slit, discount, evidence.variance, evidence.widespread, plain > 1)
+    result = Stripes(gain, offset, dead, slit, discount, evidence.variance, evidence.widespread, bool(plain.max() > 1))
     return result if wanted or result.found else Stripes.none(dead, discount)
 
 
 def _from_steps(
     steps: Floats, valid: Mask, halves: Lines, basis: Floats, unknown: Floats, evidence: Evidence
-) -> tuple[Floats, float]:
-    """The stripes (band, line) within the subspace, and the strength of those that bands share."""
+) -> tuple[Floats, Floats]:
+    """The stripes (band, line) within the subspace, and for each line the strength of those that bands share.
 
-    def estimate(weights: Floats, striped: bool) -> tuple[Floats, float]:
+    What a line that dwarfs the rest teaches of the stripes' spectra holds for it alone.
+    """
+
+    def estimate(weights: Floats, striped: bool) -> tuple[Floats, float, Floats]:
         prior, shared = step_filter(steps, weights, halves, 1, unknown, basis, striped)
         mean_steps = combine(prior.filters, halves.means(steps, weights)[:, :1])
         modes = prior.stripes(mean_steps, halves.counts(weights).sum(0, keepdims=True))[:, 0]
-        return basis @ prior.patterns @ modes, float((prior.patterns**2).sum(0) @ shared / (_FAINTEST * len(basis)))
+        strength = float((prior.patterns**2).sum(0) @ shared / (_FAINTEST * len(basis)))
+        return basis @ prior.patterns @ modes, strength, prior.shared @ dwarfing(np.abs(modes - running_median(modes)))
 
-    (weights, _), gross = step_weights(steps, valid, halves), evidence.gross.astype(np.float32)
-    found, strength = estimate(weights * (1 - np.maximum(gross, np.roll(gross, -1))), evidence.widespread > 0)
-    if gross.any():  # what such a line teaches of the stripes' spectra holds for it alone
-        found += gross * (estimate(weights, True)[0] - found)
-    return found, strength
+    (weights, _), striped = step_weights(steps, valid, halves), evidence.widespread > 0
+    with_all, of_all, in_modes = estimate(weights, striped or bool(evidence.gross.any()))
+    gross = np.clip(in_modes, evidence.gross, 1).astype(np.float32)
+    if not gross.any():
+        return with_all, np.full(len(gross), of_all)
+    found, strength, _ = estimate(weights * (1 - np.maximum(gross, np.roll(gross, -1))), striped)
+    return found + gross * (with_all - found), strength + gross * (of_all - strength)
 
 
 def pattern_images(patterns: Floats, projection: Projection, levels: Floats, turned: bool) -> Floats:
