@@ -29,6 +29,9 @@ _ORDER = 4  # predecessors of a band. ROSIS needs more than 2, and more than 4 b
 _ROUNDS = 12  # the fit is within 0.1 dB by then, and later rounds drift where the signal hides the noise
 _WORTHWHILE = 0.03  # nats a sample, as from a correlation of 0.25. Quiet scenes with white noise reach 0.02.
 _FULL_EVIDENCE = 1.6  # times that. Noise levels differ by up to 80 % between the two models, so they must not switch.
+# For the median and the upper quartile of the factors' persistence, which is 1 for white noise: up to where that many
+# are plainly noise, and from where they are not. Then the bands are too few, and fine texture would pass for noise.
+_PERSISTENT = {0.5: (1.3, 1.6), 0.75: (3.2, 4.0)}
 _RIDGE = 1e-2  # of a band's variance. With less, the filter amplifies rounding until it passes for signal.
 _ISOLATED = 3.0  # times the ninth decile of the eigenvalues
 _DOUBT = 0.25  # of a threshold, to either side of it
@@ -43,28 +46,46 @@ def shared_noise(moments: Moments, independent: Floats) -> tuple[Floats, Floats 
 
     Without evidence of it they are the `independent` deviations and None. From there they fade in with the evidence.
     """
-    taps, evidence = _autoregression(moments) or (None, 0.0)
-    if taps is None or evidence <= 1:
+    taps, share = _autoregression(moments) or (None, 0.0)
+    if taps is None or share <= 0:
         return independent, None
-    if (share := (evidence - 1) / (_FULL_EVIDENCE - 1)) < 1:
+    if share < 1:
         colouring = np.linalg.inv(as_matrix(taps))
         taps = fit_taps(share * colouring @ colouring.T + np.diag((1 - share) * independent**2), _ORDER)
     deviation = np.linalg.norm(np.linalg.inv(as_matrix(taps)), axis=1)
     return deviation, taps * deviation[np.maximum(np.arange(len(taps))[:, None] - np.arange(_ORDER + 1), 0)]
 
 
-def _autoregression(moments: Moments) -> tuple[Floats, float] | None:
-    """The taps, and how many times the least that is worthwhile they gain over independent noise."""
-    bands = len(moments.plain)
-    if moments.pooled is None or bands < FEW_BANDS:
+def mostly_noise(moments: Moments) -> float:
+    """From 1 where most of the factors are plainly noise, to 0 where the bands are too few for this scene."""
+    found = _factors(moments)
+    return 0.0 if found is None else _separable(found[1])
+
+
+def _factors(moments: Moments) -> tuple[Floats, Floats, Floats] | None:
+    """The covariance C, and the persistence and the filter of each factor."""
+    if moments.pooled is None or len(moments.plain) < FEW_BANDS:
         return None
     total, pooled = (
-        part + (_RIDGE + 1e-13 * np.trace(part)) * np.eye(bands) for part in (moments.plain, moments.pooled)
+        part + (_RIDGE + 1e-13 * np.trace(part)) * np.eye(len(part)) for part in (moments.plain, moments.pooled)
     )
-    persistence, factors = eigh(pooled, total)
+    return total, *eigh(pooled, total)
+
+
+def _separable(persistence: Floats) -> float:
+    return max(float(np.interp(np.quantile(persistence, at), ends, (1, 0))) for at, ends in _PERSISTENT.items())
+
+
+def _autoregression(moments: Moments) -> tuple[Floats, float] | None:
+    """The taps, and how far they are believed, from 0 to 1."""
+    bands = len(moments.plain)
+    if (found := _factors(moments)) is None:
+        return None
+    total, persistence, factors = found
     edge = np.median(persistence) * noise_edge(bands, moments.count / PIXELS_PER_AVERAGE)
     signal = _Signal.of(total @ factors, _chance(persistence, edge))
-    if not 0 < signal.chances.sum() < bands / 2:
+    separable = _separable(persistence)
+    if not (separable and 0 < signal.chances.sum() < bands / 2):
         return None
     white, white_misfit = _restricted_fit(total, signal, np.sqrt(np.diag(np.linalg.inv(total)))[:, None], 0, 3)
     # Shared noise has a continuous range of eigenvalues. One far above it is a rare material, or interference.
@@ -79,7 +100,7 @@ def _autoregression(moments: Moments) -> tuple[Floats, float] | None:
     if white_misfit - misfit < needed / 2:  # the first rounds bring most of the gain
         return None
     taps, misfit = _restricted_fit(total, signal, taps, _ORDER, _ROUNDS - 2)
-    return taps, (white_misfit - misfit) / needed
+    return taps, separable * float(np.interp((white_misfit - misfit) / needed, (1, _FULL_EVIDENCE), (0, 1)))
 
 
 def _chance(values: Floats, threshold: float) -> Floats:

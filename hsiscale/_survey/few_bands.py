@@ -14,6 +14,7 @@ from hsiscale._numerics.images import blocks, diagonal_details
 from hsiscale._survey.elements import SHORTEST_LINE
 from hsiscale._survey.robust import MAD, median_where
 
+SOME_BANDS = 64  # fewer may still leave fine texture unpredicted. Of more, that adds under a fifth to the noise.
 PHOTON_BANDS = 12  # with fewer, the texture of bright ground would pass for photon noise
 _FLATTEST, _FEWEST_BLOCKS = 0.15, 24  # the share of the blocks that is used; of fewer, k s is lost in chance
 _GROWTH = 2.5  # k. Towns at a few metres a pixel have 3, and fields 10.
@@ -34,7 +35,7 @@ def spatial_noise(cube: Floats, level: Floats, live: Mask) -> Floats | None:
     means = parts.reshape(*parts.shape[:2], 2, 4, 2, 4).mean((3, 5))
     spread = means.var((2, 3))
     roughness = (spread / (spread.mean(1, keepdims=True) + 1e-30)).sum(0)
-    flat = np.argsort(roughness, kind="stable")[: max(int(_FLATTEST * len(whole)), _FEWEST_BLOCKS)]
+    flat = np.argsort(roughness, kind="stable")[: max(int(_FLATTEST * len(whole)), _FEWEST_BLOCKS, len(cube))]
     scale = np.sqrt(blocks(level)[:, flat].mean((2, 3), keepdims=True))
     details = diagonal_details(parts[:, flat] / scale)
     # Most of the detail of a block that holds a small object is that object's.

@@ -15,8 +15,8 @@ from hsiscale._numerics.parallel import IN_ORDER, Steps
 from hsiscale._numerics.subspace import Projection, Subspace, components, fill
 from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey import heading, noise, spectral
-from hsiscale._survey.band_correlation import shared_noise
-from hsiscale._survey.few_bands import PHOTON_BANDS, spatial_noise
+from hsiscale._survey.band_correlation import mostly_noise, shared_noise
+from hsiscale._survey.few_bands import PHOTON_BANDS, SOME_BANDS, spatial_noise
 from hsiscale._survey.first_model import first_model
 from hsiscale._survey.heading import Course
 from hsiscale._survey.sample import Sample
@@ -158,7 +158,7 @@ def _sums(projection: Projection, swath: Sample, model: Subspace, weights: Float
     filled = projection.outlier.sum((1, 2)) / MISSING - (~live).sum()
     cube *= np.sqrt(weights)
     without_streaks = Products.of(course.without_lines(cube, live, swath.columns), live) if course else None
-    few = cube if len(filled) < FEW_BANDS else None
+    few = cube if len(filled) < SOME_BANDS else None
     residuals = noise.residual_sums(projection, weights)
     return _Sums(live, residuals, filled, Products.of(cube, live), without_streaks, few)
 
@@ -186,14 +186,14 @@ def _refitted(estimate: Estimate, sums: list[_Sums], damped: bool) -> Subspace:
         without, within = (spectral.variance_outside(model.basis, part.plain) for part in (moments, total))
         moments = moments.whitened(np.full(len(shift), np.sqrt(np.median(without / within))))
 
-    deviation, taps = shared_noise(noise.with_least_noise(moments, model), measured.noise / model.noise)
     if len(shift) < FEW_BANDS:
-        cube = np.concatenate([part.cube for part in sums], 2)
-        filled = cube[:-1] - shift.astype(np.float32)[:, None, None] * cube[-1]
-        measured = replace(measured, photon=measured.photon * (len(filled) >= PHOTON_BANDS))
-        slope = measured.photon * model.noise / measured.noise**2
-        if (spatial := spatial_noise(filled, np.maximum(1 + slope[:, None, None] * filled, 0.2), live)) is not None:
-            deviation = noise.plausible(model.noise * spatial, model.mean, model.span) / model.noise
+        measured = replace(measured, photon=measured.photon * (len(shift) >= PHOTON_BANDS))
+    independent, floored = measured.noise / model.noise, noise.with_least_noise(moments, model)
+    if len(shift) < SOME_BANDS and (trust := mostly_noise(floored)) < 1:
+        spatial = _told_in_space(model, measured, np.concatenate([part.cube for part in sums], 2), shift)
+        spatial = spatial if len(shift) < FEW_BANDS else np.minimum(spatial, independent)
+        independent = independent**trust * spatial ** (1 - trust)
+    deviation, taps = shared_noise(floored, independent)
     span = spectral.signal_span(moments.whitened(deviation, taps), estimate.redundancy)
     covariance = total.whitened(deviation, taps).plain
     if course:  # strong streaks have to be in the subspace to be removed, or they would be kept as rare signals
@@ -208,3 +208,12 @@ def _refitted(estimate: Estimate, sums: list[_Sums], damped: bool) -> Subspace:
         eigenvalues=eigenvalues,
         taps=taps,
     )
+
+
+def _told_in_space(model: Subspace, measured: Subspace, cube: Floats, shift: Floats) -> Floats:
+    """The deviations in the model's units, where the bands are too few for the `measured` ones to be relied on."""
+    filled = cube[:-1] - shift.astype(np.float32)[:, None, None] * cube[-1]
+    slope = measured.photon * model.noise / measured.noise**2
+    if (spatial := spatial_noise(filled, np.maximum(1 + slope[:, None, None] * filled, 0.2), cube[-1] > 0)) is None:
+        return measured.noise / model.noise
+    return noise.plausible(model.noise * spatial, model.mean, model.span) / model.noise
