@@ -189,12 +189,12 @@ def _refitted(estimate: Estimate, sums: list[_Sums], damped: bool) -> Subspace:
     if len(shift) < FEW_BANDS:
         measured = replace(measured, photon=measured.photon * (len(shift) >= PHOTON_BANDS))
     independent, floored = measured.noise / model.noise, noise.with_least_noise(moments, model)
-    if len(shift) < SOME_BANDS and (trust := mostly_noise(floored)) < 1:
+    if (trust := mostly_noise(floored) if len(shift) < SOME_BANDS else 1) < 1:
         spatial = _told_in_space(model, measured, np.concatenate([part.cube for part in sums], 2), shift)
         spatial = spatial if len(shift) < FEW_BANDS else np.minimum(spatial, independent)
         independent = independent**trust * spatial ** (1 - trust)
     deviation, taps = shared_noise(floored, independent)
-    span = spectral.signal_span(moments.whitened(deviation, taps), estimate.redundancy)
+    span = spectral.signal_span(moments.whitened(deviation, taps), estimate.redundancy, trust)
     covariance = total.whitened(deviation, taps).plain
     if course:  # strong streaks have to be in the subspace to be removed, or they would be kept as rare signals
         span = spectral.with_strong_components(span, covariance)

@@ -107,14 +107,17 @@ def noise_edge(bands: int, count: float) -> float:
     return float(_EDGE_MARGIN * (1 + np.sqrt(bands / count)) ** 2)
 
 
-def signal_span(moments: Moments, redundancy: float = 1.0) -> Floats:
-    """Orthonormal columns, from whitened moments. `redundancy` is the pixels to one independent sample of noise."""
+def signal_span(moments: Moments, redundancy: float = 1.0, mostly_noise: float = 1.0) -> Floats:
+    """Orthonormal columns, from whitened moments. `redundancy` is the pixels to one independent sample of noise.
+
+    `mostly_noise`, from 0 to 1, says whether the median eigenvalue is that of noise.
+    """
     count = moments.count / redundancy
     pooled = moments.plain if moments.pooled is None else moments.pooled
     values, vectors = np.linalg.eigh((moments.plain + _POOL_WEIGHT * pooled) / (1 + _POOL_WEIGHT))
-    rank = _above_edge(np.linalg.eigvalsh(moments.plain), count)
+    rank = _above_edge(np.linalg.eigvalsh(moments.plain), count, mostly_noise)
     if moments.pooled is not None:
-        rank = max(rank, _above_edge(values, count / _PIXELS_PER_SAMPLE))
+        rank = max(rank, _above_edge(values, count / _PIXELS_PER_SAMPLE, mostly_noise))
     return vectors[:, ::-1][:, : np.clip(rank, 1, _LARGEST_RANK)]
 
 
@@ -155,9 +158,9 @@ def principal_axes(span: Floats, covariance: Floats, taps: Floats | None = None)
     return basis, sizes**2
 
 
-def _above_edge(values: Floats, count: float) -> int:
+def _above_edge(values: Floats, count: float, mostly_noise: float) -> int:
     # Noise that pixels share lifts the bulk in the averages. Of few bands the median is the signal's.
-    bulk = max(1.0, float(np.median(values))) if len(values) >= FEW_BANDS else 1.0
+    bulk = max(1.0, float(np.median(values))) ** mostly_noise if len(values) >= FEW_BANDS else 1.0
     worth = _COST_OF_A_COMPONENT * np.maximum(np.arange(len(values)) - _FREE_COMPONENTS, 0)
     return int((values[::-1] > bulk * noise_edge(len(values), count) + worth).sum())
 
