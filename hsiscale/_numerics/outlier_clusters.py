@@ -47,7 +47,7 @@ def keep_clustered_outliers(
 ) -> Floats:
     """Lowers their probability in place. Arrays are (band, y, x), and only the flat `pixels` have outliers.
 
-    `excess` is each pixel's squared Mahalanobis distance beyond twice the rank, and `bandwise` is as for `weighted_fit`.
+    `excess` is each pixel's squared Mahalanobis distance less twice the rank. `bandwise` is as for `weighted_fit`.
     Returns how odd each pixel is, from 0 to 1.
     """
     oddness = np.zeros(values.shape[1:], np.float32)
@@ -94,8 +94,8 @@ def _lower(
 ) -> None:
     """`allowed` has, for each band, what chance explains next to a sample, in its nearest bands and in its pixel.
 
-    Its last rows are the most that an odd pixel keeps, and the surplus of misfits at which it does. There a band of that
-    pixel misfits twice as often as impulses strike it.
+    Its last rows are the most that an odd pixel keeps, and the surplus of misfits at which it does. There a band of
+    that pixel misfits twice as often as impulses strike it.
     """
     bands, rows, columns = values.shape
     sizes, patch = np.empty(bands), np.empty((5, 5))

@@ -29,9 +29,9 @@ _ORDER = 4  # predecessors of a band. ROSIS needs more than 2, and more than 4 b
 _ROUNDS = 12  # the fit is within 0.1 dB by then, and later rounds drift where the signal hides the noise
 _WORTHWHILE = 0.03  # nats a sample, as from a correlation of 0.25. Quiet scenes with white noise reach 0.02.
 _FULL_EVIDENCE = 1.6  # times that. Noise levels differ by up to 80 % between the two models, so they must not switch.
-# For the median and the upper quartile of the factors' persistence, which is 1 for white noise: up to where that many
-# are plainly noise, and from where they are not. Then the bands are too few, and fine texture would pass for noise.
-_PERSISTENT = {0.5: (1.3, 1.6), 0.75: (3.2, 4.0)}
+# Persistence, from plainly that of noise to plainly not. White noise has 1, and the median factor of a real scene with
+# all its bands up to 1.4. Bilinear resampling gives 2, which chance spreads.
+_OF_WHITE, _OF_RESAMPLED = (1.3, 1.6), (3.2, 4.0)
 _RIDGE = 1e-2  # of a band's variance. With less, the filter amplifies rounding until it passes for signal.
 _ISOLATED = 3.0  # times the ninth decile of the eigenvalues
 _DOUBT = 0.25  # of a threshold, to either side of it
@@ -73,7 +73,9 @@ def _factors(moments: Moments) -> tuple[Floats, Floats, Floats] | None:
 
 
 def _separable(persistence: Floats) -> float:
-    return max(float(np.interp(np.quantile(persistence, at), ends, (1, 0))) for at, ends in _PERSISTENT.items())
+    """Most factors are plainly noise if half hardly persist, or three quarters no more than resampled noise does."""
+    median, upper = np.quantile(persistence, [0.5, 0.75])
+    return float(max(np.interp(median, _OF_WHITE, (1, 0)), np.interp(upper, _OF_RESAMPLED, (1, 0))))
 
 
 def _autoregression(moments: Moments) -> tuple[Floats, float] | None:
@@ -82,7 +84,7 @@ def _autoregression(moments: Moments) -> tuple[Floats, float] | None:
     if (found := _factors(moments)) is None:
         return None
     total, persistence, factors = found
-    edge = np.median(persistence) * noise_edge(bands, moments.count / PIXELS_PER_AVERAGE)
+    edge = float(np.median(persistence)) * noise_edge(bands, moments.count / PIXELS_PER_AVERAGE)
     signal = _Signal.of(total @ factors, _chance(persistence, edge))
     separable = _separable(persistence)
     if not (separable and 0 < signal.chances.sum() < bands / 2):

@@ -173,9 +173,9 @@ def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums]
     )
 
 
-def _refitted(estimate: Estimate, sums: list[_Sums], damped: bool) -> Subspace:
+def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> Subspace:
     model, course, live = estimate.model, estimate.course, np.hstack([part.live for part in sums])
-    measured = noise.with_measured_noise(model, np.sum([part.residuals for part in sums], 0), damped)
+    measured = noise.with_measured_noise(model, np.sum([part.residuals for part in sums], 0), damped=later)
     shift = np.sum([part.products.plain[-1, :-1] for part in sums], 0) / live.sum()
     unseen = np.sum([part.filled for part in sums], 0) / live.sum() * (measured.noise / model.noise) ** 2
     if model.taps is not None:  # the neighbouring bands gave a filled sample some of its noise back
@@ -189,7 +189,9 @@ def _refitted(estimate: Estimate, sums: list[_Sums], damped: bool) -> Subspace:
     if len(shift) < FEW_BANDS:
         measured = replace(measured, photon=measured.photon * (len(shift) >= PHOTON_BANDS))
     independent, floored = measured.noise / model.noise, noise.with_least_noise(moments, model)
-    if (trust := mostly_noise(floored) if len(shift) < SOME_BANDS else 1) < 1:
+    # Until streaks have been sought, they would pass for texture.
+    trust = mostly_noise(floored) if len(shift) < (SOME_BANDS if later else FEW_BANDS) else 1
+    if trust < 1:
         spatial = _told_in_space(model, measured, np.concatenate([part.cube for part in sums], 2), shift)
         spatial = spatial if len(shift) < FEW_BANDS else np.minimum(spatial, independent)
         independent = independent**trust * spatial ** (1 - trust)

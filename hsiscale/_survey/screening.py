@@ -13,6 +13,7 @@ A real object that goes with them is rare by definition, and a tile keeps it as 
 
 The pixels that stay lose weight with the square of a large distance, as in an M-estimate of scatter (Maronna, 1976).
 Otherwise one just short of going would hold much of the variance along its spectrum, and its fate would show.
+A line that stands out from all others loses its weight too. It stays in the sample, so that the tables can mend it.
 """
 
 import numpy as np
@@ -84,14 +85,15 @@ def _far_columns(image: Floats, bulk: Floats) -> Mask:
 def drop_foreign(image: Floats, dead: Mask) -> Floats:
     """In place, by the others. A column whose regression misses as a patch's does goes too. Returns the weights."""
     cube, live = without_gross_outliers(image), np.asarray(np.isfinite(image).any(0))
-    weights, of_lines = np.ones(live.shape), np.ones(live.shape)
+    weights: Floats = np.ones(live.shape)
+    of_lines: Floats = np.ones(live.shape)
     for _ in range(_ROUNDS if live.sum() >= _PIXELS_PER_BAND * len(cube) else 0):
         mean = cube.mean((1, 2), where=live, dtype=np.float64, keepdims=True).astype(np.float32)
         cube -= mean
         cube *= live
         moments = covariance(cube.reshape(len(cube), -1), live.sum())
-        across = [part.swapaxes(-1, -2) for part in (image, cube, live)]
-        of_lines = np.outer(_line_weights(*across, mean, moments), _line_weights(image, cube, live, mean, moments))
+        of_rows = _line_weights(image.swapaxes(1, 2), cube.swapaxes(1, 2), live.T, mean, moments)
+        of_lines = of_rows[:, None] * _line_weights(image, cube, live, mean, moments)
         scale = np.sqrt(np.diag(moments)) + 1e-30
         values, vectors = np.linalg.eigh(moments / np.outer(scale, scale))
         whitening = vectors / np.sqrt(np.maximum(values, 0) + 1e-9)
