@@ -66,11 +66,12 @@ def _take_line_means(cube: Floats, sample: Sample, weights: Floats, search: Sear
     by_swath = cube.reshape(len(cube), len(sample.live), sample.swaths, -1)
     live, profiles = sample.live.reshape(1, *by_swath.shape[1:]), []
     shares = np.maximum(weights.reshape(live.shape), _LEAST_WEIGHT) * live
-    for wanted, axis in ((search.columns, 1), (search.rows, 3)):
+    for wanted, axis, kept in ((search.columns, 1, "sx"), (search.rows, 3, "ys")):
         lengths = live.sum(axis, keepdims=True, dtype=np.float32)
         if wanted is not False and (long := lengths >= SHORTEST_LINE).any():
-            sums = np.einsum("bysx,ysx->" + ("bsx" if axis == 1 else "bys"), by_swath, shares[0])
-            means = np.expand_dims(sums, axis) / np.maximum(shares.sum(axis, keepdims=True), _LEAST_WEIGHT) * long
+            sums = np.expand_dims(np.einsum(f"bysx,ysx->b{kept}", by_swath, shares[0], dtype=np.float64), axis)
+            means = sums / np.maximum(shares.sum(axis, keepdims=True, dtype=np.float64), _LEAST_WEIGHT) * long
+            means = means.astype(np.float32)
             np.subtract(by_swath, means, out=by_swath, where=live)
             profiles.append((means[:, long[0]], lengths[long]))
     return profiles

@@ -135,8 +135,10 @@ def _line_weights(image: Floats, cube: Floats, live: Mask, mean: Floats, moments
     within = (moments - sums / np.maximum(lengths, 1) @ sums.T / live.sum()) / scale / scale.T
     values, vectors = np.linalg.eigh(within)
     given = np.where(np.isfinite(image[:, some]), image[:, some] - mean, cube[:, some])
-    white = combine((vectors / np.sqrt(np.maximum(values, 0) + 1e-9) / scale).T, given)
-    profile = median_where(white, live[None, some], 1, 0)[:, 0, judged]
+    whitening = (vectors / np.sqrt(np.maximum(values, 0) + 1e-9) / scale).T
+    brighter = whitening @ mean.ravel()
+    whitening -= np.outer(brighter, brighter @ whitening) / (brighter @ brighter + 1e-30)  # such a line is a road
+    profile = median_where(combine(whitening, given), live[None, some], 1, 0)[:, 0, judged]
     size = np.zeros(len(judged))
     size[judged] = np.linalg.norm(profile - running_median(profile), axis=0)
     return np.interp(size / (np.quantile(size[judged], 1 - TAIL) + 1e-30), _STANDS_OUT, (1, 0))

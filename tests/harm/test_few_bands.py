@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from made_scenes import clean_scene
 from mixtures import mixture, noisy, restored, rms, surveyed
+from scipy.ndimage import gaussian_filter
 
 import hsiscale
 from hsiscale._models.registry import METHODS
@@ -61,3 +62,29 @@ def test_a_single_line_is_not_made_worse(bands, line):
     clean = np.linspace(0.5, 1, bands, dtype="f4")[:, None, None] * mixture(64, 64, 1)[line]
     given = noisy(clean)
     assert rms(restored(given) - clean) < 1.02 * rms(given - clean)
+
+
+def finely_textured(bands):
+    """Twice as many materials as the bands could tell apart, all with detail down to the pixel, and a flat lake."""
+    random = np.random.default_rng(0)
+    fields = random.standard_normal((2 * bands, 96, 96))
+    fields = gaussian_filter(fields, (0, 0.6, 0.6)) + 4 * gaussian_filter(fields[::-1], (0, 3, 3))
+    fields[:, :40, :48] = 0
+    spectra = gaussian_filter(random.standard_normal((bands, 2 * bands)), (0.7, 0)) * 0.88 ** np.arange(2 * bands)
+    return (0.5 + 0.1 * np.tensordot(spectra, fields, 1)).astype("f4")
+
+
+@pytest.mark.parametrize("bands", [16, 30])
+def test_fine_texture_does_not_pass_for_the_noise_of_some_bands(bands):
+    clean, sigma = finely_textured(bands), 2e-4
+    stats = surveyed(cube := noisy(clean, sigma))
+    assert stats.noise_taps is None and np.median(stats.noise) < 1.2 * sigma
+    assert rms(restored(cube, stats=stats) - clean) < sigma
+
+
+@pytest.mark.parametrize("step", [4, 8])
+def test_a_real_scene_is_not_made_worse_by_dropping_most_of_its_bands(shared, step):
+    cube = hsiscale.open_cube(shared / "cubes" / "jasperRidge2_R198.mat").to_numpy()
+    stats = surveyed(cube)
+    best, noise = restored(cube, stats=stats)[::step], stats.noise[::step, None, None]
+    assert rms((restored(cube[::step]) - best) / noise) < 0.85 * rms((cube[::step] - best) / noise)

@@ -295,3 +295,47 @@ def test_a_pattern_that_is_barely_ground_does_not_leave_a_real_scenes_stripes(sh
     spoilt = cube.copy()
     spoilt[:, 48:54, 39:45] += 80 * np.nanstd(cube, (1, 2), keepdims=True)
     np.testing.assert_allclose(surveyed(spoilt).noise, surveyed(cube).noise, rtol=0.5)
+
+
+@pytest.mark.parametrize("where", [np.s_[:, 30, :], np.s_[10:16, :, 30]], ids=["row", "column"])
+def test_a_line_that_stands_out_does_not_sway_the_spectral_statistics(where):
+    cube = noisy(mixture(100, 100, 40))
+    plain = surveyed(cube)
+    cube[where] += 25 * SIGMA * np.sin(np.arange(40) / 3 + 1)[where[0], None]
+    stats = surveyed(cube)
+    assert stats.rank == plain.rank
+    np.testing.assert_allclose(stats.mean, plain.mean, atol=0.1 * SIGMA)
+    np.testing.assert_allclose(stats.noise, plain.noise, rtol=0.01)
+
+
+@pytest.mark.parametrize(("where", "size"), [(np.s_[88:94, :, 46:47], 0.5), (np.s_[:, 44:45, :], -2)])
+def test_nor_in_a_real_scene_whose_bands_nearly_repeat_each_other(shared, where, size):
+    cube = hsiscale.open_cube(shared / "cubes" / "abu-beach-1.mat")[:, :110, :110].to_numpy()
+    spoilt = cube.copy()
+    spoilt[where] += size * cube[where[0]].std((1, 2), keepdims=True)
+    np.testing.assert_allclose(surveyed(spoilt).noise, surveyed(cube).noise, rtol=0.35)
+
+
+def test_a_pixel_far_out_in_the_subspace_keeps_a_peak_that_an_ordinary_one_loses():
+    cube, stats = CUBE.copy(), surveyed(CUBE)
+    cube[:, 50, 50] += 25 * np.sqrt(1 + stats.eigenvalues[2]) * stats.basis[:, 2] * stats.noise
+    cube[14, [20, 50], 50] += 12 * SIGMA
+    removed = (cube - restored(cube, stats=stats))[14, [20, 50], 50] / SIGMA
+    assert removed[0] > 8 and abs(removed[1]) < 3
+
+
+def test_the_misfits_of_odd_pixels_do_not_count_as_impulses():
+    cube, random = noisy(mixture(100, 100, 80)), np.random.default_rng(0)
+    y, x = random.integers(100, size=(2, 60))
+    for band in random.integers(80, size=(12, 60)):
+        cube[band, y, x] += random.choice([-9, 9], 60) * SIGMA
+    assert surveyed(cube).outlier_rate.mean() < 2e-4
+
+
+@pytest.mark.slow
+def test_one_column_does_not_teach_a_real_scene_shared_stripes(shared):
+    cube = hsiscale.open_cube(shared / "products" / "vims_v1787314297.img").to_numpy()
+    spoilt = cube.copy()
+    spoilt[166:172, :, 27] += 0.5 * np.nanstd(cube[166:172], (1, 2))[:, None]
+    plain, stats = surveyed(cube), surveyed(spoilt)
+    assert np.abs((stats.offset - plain.offset) / plain.noise[:, None])[150:180, 36:].max() < 1.5
