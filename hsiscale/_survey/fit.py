@@ -16,6 +16,7 @@ from hsiscale._survey.rounds import Estimate, settled
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.tables import Tables
 
+_FAINTEST_STREAKS = 0.05  # of the noise. With less in every band, an earlier round took the scene's remains for them.
 _FAINT = 25  # the mean squared step, in noise units, below which a median step would show the noise alone
 _SMOOTHEST = 0.02  # the same, for an image of pure noise, so that it can be divided by
 
@@ -46,6 +47,9 @@ def finished(sample: Sample, estimate: Estimate) -> Fit:
     if course:
         course = heading.follow(residual, sample, course.heading, search.heading is not None)
         streaks = heading.streak_model(parts, estimate.weights, course, model.spectra, model.noise)
+        if search.heading is None and (streaks.level < _FAINTEST_STREAKS * model.noise).all():
+            course = streaks = None
+    if streaks:
         for window in sample.windows:
             images[:, *window] -= streak_images(parts.window(window), streaks)
     if search.columns is not False:

@@ -119,6 +119,8 @@ def impulse_ranges(cube: Floats) -> Floats:
             far = inner or np.median(miss[hit]) > 3 * np.nanmedian(miss[~hit])
             if blind and far and not _in_patches((low <= cube[band]) & (cube[band] <= high)):
                 found[band, slot] = pile
+            else:  # it is even ground, whose rim would be the next pile
+                ordered = ordered[np.abs(ordered - (low + high) / 2) > high - low]
     return found
 
 

@@ -12,12 +12,13 @@ from scipy.ndimage import binary_dilation, label, median_filter
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.line_steps import LEADING, Lines, steps_across
-from hsiscale._survey.robust import robust_variance
+from hsiscale._survey.robust import MAD
 
 _WIDEST = 3  # columns
 _SHORTEST = 32  # pixels; a shorter dark line may be any hedge or shadow
 _CERTAIN = 4.0  # standard errors, among some thousand columns
 _CERTAIN_ALONE = 7.0  # where nothing else says that the columns are a detector's
+_NEARBY = 41  # columns that give the error too, since the ground may be far rougher there than elsewhere
 _DEPTHS = 0.01, 0.7  # in log units: a fainter dip is harmless, and dust that took half the light would be cleaned off
 _LASTING = 0.3  # of its mean depth must show at both edges, in both halves of the column
 _OTHER_COLOUR = 0.15  # the change of a spectrum's direction for each unit of depth, beyond the usual
@@ -43,8 +44,10 @@ def dust_shadows(ground: Floats, live: Mask, halves: Lines, striped: bool) -> Fl
 
     profile = np.cumsum(step) - step
     dip = median_filter(profile, 2 * _WIDEST + 1, mode="mirror") - profile
-    error = np.sqrt(robust_variance(step[judged] - np.median(step[judged])))
-    labels, count = label(dip > max(_DEPTHS[0], (_CERTAIN if striped else _CERTAIN_ALONE) * float(error)))
+    sizes, error = np.abs(step[judged] - np.median(step[judged])), np.zeros(len(step))
+    error[judged] = MAD * np.maximum(np.median(sizes), median_filter(sizes, _NEARBY, mode="mirror"))
+    error = np.maximum(error, np.roll(error, 1))
+    labels, count = label(dip > np.maximum(_DEPTHS[0], (_CERTAIN if striped else _CERTAIN_ALONE) * error))
     runs = [np.flatnonzero(labels == number) for number in range(1, count + 1)]
     for run in compress(runs, ~_evenly_spaced(np.array([run.mean() for run in runs]))):
         fall, rise = edges = [run[0] - 1, run[-1]]

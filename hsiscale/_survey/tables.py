@@ -72,9 +72,11 @@ class Tables:
         return replace(self.columns, dead=self.columns.dead | flickering)
 
     def unmasked(self, sample: Sample) -> Self:
-        """With every line that the fits have masked open to judgement again."""
+        """With every line that the fits have masked or dimmed open to judgement again."""
         fresh = self.none(sample)
-        columns = replace(self.columns, dead=fresh.columns.dead, discount=fresh.columns.discount)
+        columns = replace(
+            self.columns, dead=fresh.columns.dead, slit=fresh.columns.slit, discount=fresh.columns.discount
+        )
         return replace(self, columns=columns, rows=replace(self.rows, dead=fresh.rows.dead))
 
 

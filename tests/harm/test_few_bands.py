@@ -74,11 +74,12 @@ def finely_textured(bands):
     return (0.5 + 0.1 * np.tensordot(spectra, fields, 1)).astype("f4")
 
 
-@pytest.mark.parametrize("bands", [16, 30])
+@pytest.mark.parametrize("bands", [16, 20, 30])
 def test_fine_texture_does_not_pass_for_the_noise_of_some_bands(bands):
     clean, sigma = finely_textured(bands), 2e-4
     stats = surveyed(cube := noisy(clean, sigma))
     assert stats.noise_taps is None and np.median(stats.noise) < 1.2 * sigma
+    assert stats.stripes == "none" and stats.heading is None
     assert rms(restored(cube, stats=stats) - clean) < sigma
 
 

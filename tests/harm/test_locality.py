@@ -326,9 +326,8 @@ def test_a_pixel_far_out_in_the_subspace_keeps_a_peak_that_an_ordinary_one_loses
 
 def test_the_misfits_of_odd_pixels_do_not_count_as_impulses():
     cube, random = noisy(mixture(100, 100, 80)), np.random.default_rng(0)
-    y, x = random.integers(100, size=(2, 60))
-    for band in random.integers(80, size=(12, 60)):
-        cube[band, y, x] += random.choice([-9, 9], 60) * SIGMA
+    y, x = random.integers(100, size=(2, 150))
+    cube[5::14, y, x] += random.choice([-9, 9], (6, 150)) * SIGMA
     assert surveyed(cube).outlier_rate.mean() < 2e-4
 
 
