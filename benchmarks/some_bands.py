@@ -1,0 +1,42 @@
+"""What is left of the noise of a real scene when it is restored from only some of its bands.
+
+    python benchmarks/some_bands.py --scenes FOLDER
+
+The scene restored with all its bands serves as the truth. Each figure is the RMS error after restoring over that
+before, in units of each band's noise, so above 1 the scene was made worse.
+"""
+
+import warnings
+
+import numpy as np
+from scenes import Scenes, heading, labelled, parser_for, row, title
+
+import hsiscale
+
+SIDE = 110
+SCENES = ("reno", "jasper", "pavia", "abu-airport", "abu-urban", "abu-beach", "urban", "enmap")
+COUNTS = (10, 16, 24, 32, 48, 64)
+
+
+def error_left(cube, truth, noise):
+    restored = hsiscale.restore(labelled(cube)).to_numpy()
+    after, before = (np.nanmean(((values - truth) / noise[:, None, None]) ** 2) for values in (restored, cube))
+    return np.sqrt(after / before)
+
+
+def main():
+    warnings.simplefilter("ignore")
+    options = parser_for(__doc__, SCENES).parse_args()
+    scenes = Scenes(options.scenes)
+    names = scenes.among(options.only)
+    heading("Scene", *(f"{count} bands" for count in COUNTS))
+    for name in names:
+        cube = scenes.delivered(name)[:, :SIDE, :SIDE]
+        stats = hsiscale.survey(labelled(cube))
+        truth, cube = hsiscale.restore(labelled(cube), stats=stats).to_numpy()[stats.active], cube[stats.active]
+        choices = (np.linspace(0, len(cube) - 1, count).round().astype(int) for count in COUNTS)
+        row(title(name), *(f"{error_left(cube[some], truth[some], stats.noise[some]):.2f}" for some in choices))
+
+
+if __name__ == "__main__":
+    main()
