@@ -14,7 +14,7 @@ from hsiscale._numerics.images import blocks, diagonal_details
 from hsiscale._survey.elements import SHORTEST_LINE
 from hsiscale._survey.robust import MAD, median_where
 
-SOME_BANDS = 64  # fewer may still leave fine texture unpredicted. Of more, that adds under a fifth to the noise.
+SOME_BANDS = 64  # fewer may still leave fine texture unpredicted; of more, it adds under a third to real noise
 PHOTON_BANDS = 12  # with fewer, the texture of bright ground would pass for photon noise
 _FLATTEST, _FEWEST_BLOCKS = 0.15, 24  # the share of the blocks that is used; of fewer, k s is lost in chance
 _GROWTH = 2.5  # k. Towns at a few metres a pixel have 3, and fields 10.
