@@ -64,28 +64,28 @@ def examine(swaths: Sequence[SwathWindows], starts: Integers | None, stats: Stat
         return Verdict(unclipped=unclipped)
 
     first = Estimate.first(sample, sample.live.astype(np.float32), Search(True, None))
-    model = settled(sample, alternate(IN_ORDER, sample, sample.swaths, first)).model
-    if refusal := _of_other_noise(model, stats, used, float(level)):
+    estimate = settled(sample, alternate(IN_ORDER, sample, sample.swaths, first))
+    if refusal := _of_other_noise(estimate, stats, used, float(level)):
         return Verdict(refusal)
     if starts is None:
         return Verdict(unclipped=unclipped)
     elements = np.zeros(sample.live.shape[1], np.intp)
     for start, (_, columns) in zip(starts, sample.windows, strict=True):
         elements[columns] = start + np.arange(columns.stop - columns.start)
-    return Verdict(None, _detector_fits(sample, model, stats, used, elements), unclipped)
+    return Verdict(None, _detector_fits(sample, estimate.model, stats, used, elements), unclipped)
 
 
 def _in_other_units(level: float) -> str:
     return f"they are in other units, since this cube's values are about {level:.2g} times theirs"
 
 
-def _of_other_noise(model: Subspace, stats: Statistics, used: Mask, level: float) -> str | None:
-    variance = stats.noise[used] ** 2
+def _of_other_noise(estimate: Estimate, stats: Statistics, used: Mask, level: float) -> str | None:
+    model, variance = estimate.model, stats.noise[used] ** 2
     expected = np.maximum(variance + stats.photon[used] * (model.mean - stats.mean[used]), variance / 4)
     size = float(np.median(model.noise / stats.noise[used]))
     if abs(np.log(size)) > np.log(_OTHER_UNITS) and abs(np.log(size / level)) < np.log(_ALIKE):
         return _in_other_units(level)
-    if len(expected) < FEW_BANDS:  # their noise cannot be told from the ground's texture
+    if estimate.told_in_space or 2 * stats.rank > len(stats.noise):  # such noise depends on the ground's texture
         return (
             _in_other_units(level) if min(size, level) > _OTHER_NOISE or max(size, level) < 1 / _OTHER_NOISE else None
         )

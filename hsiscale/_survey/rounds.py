@@ -42,6 +42,7 @@ class Estimate:
     course: Course | None = None
     redundancy: float = 1.0
     change: float = np.inf
+    told_in_space: bool = False  # whether the bands were too few to tell the noise by themselves
 
     @classmethod
     def first(cls, sample: Sample, weights: Floats, search: Search) -> Self:
@@ -164,16 +165,15 @@ def _sums(projection: Projection, swath: Sample, model: Subspace, weights: Float
 
 
 def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums], number: int) -> Estimate:
-    earlier, model = estimate.model, _refitted(estimate, sums, number > 1)
+    earlier, (model, told_in_space) = estimate.model, _refitted(estimate, sums, number > 1)
     change = float(np.mean(np.abs(np.log(model.noise / earlier.noise))))
     # Such a model must not condemn a line for good. Nor must gains that were fitted before shared noise was known.
     rough = number == 1 or change > _ROUGH or (number == 2 and earlier.taps is not None)
-    return replace(
-        estimate, model=model, tables=tables.unmasked(sample) if rough else tables, judged=tables, change=change
-    )
+    kept = tables.unmasked(sample) if rough else tables
+    return replace(estimate, model=model, tables=kept, judged=tables, change=change, told_in_space=told_in_space)
 
 
-def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> Subspace:
+def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> tuple[Subspace, bool]:
     model, course, live = estimate.model, estimate.course, np.hstack([part.live for part in sums])
     measured = noise.with_measured_noise(model, np.sum([part.residuals for part in sums], 0), damped=later)
     shift = np.sum([part.products.plain[-1, :-1] for part in sums], 0) / live.sum()
@@ -201,7 +201,7 @@ def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> Subspace:
     if course:  # strong streaks have to be in the subspace to be removed, or they would be kept as rare signals
         span = spectral.with_strong_components(span, covariance)
     basis, eigenvalues = spectral.principal_axes(span, covariance, taps)
-    return replace(
+    refitted = replace(
         measured,
         mean=model.mean + shift * model.noise,
         noise=model.noise * deviation,
@@ -210,6 +210,7 @@ def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> Subspace:
         eigenvalues=eigenvalues,
         taps=taps,
     )
+    return refitted, trust < 1
 
 
 def _told_in_space(model: Subspace, measured: Subspace, cube: Floats, shift: Floats) -> Floats:

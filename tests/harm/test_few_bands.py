@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from made_scenes import clean_scene
@@ -89,3 +91,13 @@ def test_a_real_scene_is_not_made_worse_by_dropping_most_of_its_bands(shared, st
     stats = surveyed(cube)
     best, noise = restored(cube, stats=stats)[::step], stats.noise[::step, None, None]
     assert rms((restored(cube[::step]) - best) / noise) < 0.85 * rms((cube[::step] - best) / noise)
+
+
+def test_stored_statistics_that_took_texture_for_noise_still_serve_another_line():
+    cube = noisy(finely_textured(24), 2e-4)
+    stats = surveyed(cube)
+    inflated = replace(stats, noise=stats.noise * np.geomspace(1, 30, 24), basis=stats.basis[:, :8])
+    inflated = replace(inflated, eigenvalues=stats.eigenvalues[:8], roughness=stats.roughness[:8])
+    assert np.isfinite(restored(cube[:, ::-1], stats=inflated)).all()
+    with pytest.raises(hsiscale.HsiscaleError, match="other units"):
+        restored(1000 * cube[:, ::-1], stats=inflated)
