@@ -39,12 +39,20 @@ _GROUND_BREADTH = 0.55  # the stripes of one spectrometer in four reach 0.4, and
 
 
 def step_filter(
-    steps: Floats, weights: Floats, lines: Lines, stretch: int, independent: Floats, spectra: Floats, striped: bool
+    steps: Floats,
+    weights: Floats,
+    lines: Lines,
+    stretch: int,
+    independent: Floats,
+    spectra: Floats,
+    striped: bool,
+    flawed: Floats | float = 0.0,
 ) -> tuple[StepFilter, Floats]:
     """Also the variance of the shared stripes in each mode.
 
     A stretch is so many segments of the table. `spectra` (band, component) are those of the components, and `striped`
-    says whether these lines are known to have stripes.
+    says whether these lines are known to have stripes. `flawed` is up to 1 for the steps to and from a line that is
+    known to be bad, which are then no road's however large they are.
     """
     rank, valid = len(steps), weights > 0
     departures = lines.departures(steps, weights)
@@ -61,7 +69,8 @@ def step_filter(
     first, second = (part.reshape(rank, -1)[:, used].astype(np.float64) for part in (means[:, :-1], means[:, 1:]))
     shared: Floats = np.zeros((rank, rank))
     if used.sum() >= _FEWEST_STEPS:
-        shared = _shared_stripes(first, second, scene / typical, independent, spectra, striped)
+        least = np.broadcast_to(flawed, counts[1:].shape).ravel()[used]
+        shared = _shared_stripes(first, second, least, scene / typical, independent, spectra, striped)
 
     scene = scene + _OFF_PATTERN * np.trace(shared) * np.eye(rank)
     stripe, modes = eigh(independent + shared, scene)
@@ -88,11 +97,12 @@ def among_alike(values: Floats, stripe: Floats) -> Floats:
 
 
 def _shared_stripes(
-    first: Floats, second: Floats, error: Floats, independent: Floats, spectra: Floats, striped: bool
+    first: Floats, second: Floats, least: Floats, error: Floats, independent: Floats, spectra: Floats, striped: bool
 ) -> Floats:
     rank, count = first.shape
     size = ((first + second)[:LEADING] ** 2).sum(0)
     weights = 1 / np.maximum(size / (_ROAD * np.median(size) + np.trace(error[:LEADING, :LEADING])), 1) ** 2
+    weights = np.maximum(weights, least)
     a, b = first * weights, second * weights
     total = _regularised((a @ a.T + b @ b.T) / (2 * count) + error / 2 + 2 * independent)
     correlations, filters = eigh((a @ b.T + b @ a.T) / (2 * count) - 2 * independent, total)

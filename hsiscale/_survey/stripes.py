@@ -188,20 +188,24 @@ def _from_steps(
     What a line that dwarfs the rest teaches of the stripes' spectra holds for it alone.
     """
 
-    def estimate(weights: Floats, striped: bool) -> tuple[Floats, float, Floats]:
-        prior, shared = step_filter(steps, weights, halves, 1, unknown, basis, striped)
+    def estimate(weights: Floats, striped: bool, flawed: Floats | float = 0.0) -> tuple[Floats, float, Floats]:
+        prior, shared = step_filter(steps, weights, halves, 1, unknown, basis, striped, flawed)
         mean_steps = combine(prior.filters, halves.means(steps, weights)[:, :1])
         modes = prior.stripes(mean_steps, halves.counts(weights).sum(0, keepdims=True))[:, 0]
         strength = float((prior.patterns**2).sum(0) @ shared / (_FAINTEST * len(basis)))
         return basis @ prior.patterns @ modes, strength, prior.shared @ dwarfing(np.abs(modes - running_median(modes)))
 
     (weights, _), striped = step_weights(steps, valid, halves), evidence.widespread > 0
-    with_all, of_all, in_modes = estimate(weights, striped or bool(evidence.gross.any()))
+    with_all, of_all, in_modes = estimate(weights, striped or bool(evidence.gross.any()), _at_steps(evidence.gross))
     gross = np.clip(in_modes, evidence.gross, 1).astype(np.float32)
     if not gross.any():
         return with_all, np.full(len(gross), of_all)
-    found, strength, _ = estimate(weights * (1 - np.maximum(gross, np.roll(gross, -1))), striped)
+    found, strength, _ = estimate(weights * (1 - _at_steps(gross)), striped)
     return found + gross * (with_all - found), strength + gross * (of_all - strength)
+
+
+def _at_steps(of_lines: Floats) -> Floats:
+    return np.maximum(of_lines, np.roll(of_lines, -1))
 
 
 def pattern_images(patterns: Floats, projection: Projection, levels: Floats, turned: bool) -> Floats:
