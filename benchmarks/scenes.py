@@ -77,6 +77,12 @@ CATALOGUE = {
         "sxt1996/Airport-Beach-Urban-ABU",
         {"abu-beach-1.mat": "b1fa88474fbc06f2e654e4452d8f7f98757c199197e2b7fec1977a5c5753fcb0"},
     ),
+    "aviris-lake": Scene(
+        "AVIRIS lake",
+        "AVIRIS, NASA JPL",
+        "GatorSense/hsi_toolkit_py",
+        {"a_hsi_img_for_VI_demo.mat": "ea49881e412413604eed0c0342c58ea58b9d9c4027087f9e4069183d5027cc0c"},
+    ),
     "enmap": Scene(
         "EnMAP",
         "EnMAP L2A of Potsdam, DLR",

@@ -14,8 +14,8 @@ from scenes import Scenes, heading, labelled, parser_for, row, title
 import hsiscale
 
 SIDE = 110
-SCENES = ("reno", "jasper", "pavia", "abu-airport", "abu-urban", "abu-beach", "urban", "enmap")
-COUNTS = (10, 16, 24, 32, 48, 64)
+SCENES = ("reno", "jasper", "pavia", "abu-airport", "abu-urban", "abu-beach", "urban", "enmap", "aviris-lake")
+COUNTS = (3, 5, 8, 13, 16, 24, 32, 48, 64)
 
 
 def error_left(cube, truth, noise):

@@ -40,6 +40,17 @@ def blocks(images: np.ndarray) -> np.ndarray:
     return cut.swapaxes(2, 3).reshape(count, down * across, _BLOCK, _BLOCK)
 
 
+def window_means(images: Floats, side: int) -> Floats:
+    """Over every square that fits, along the last two axes. A running sum would carry a bright pixel's rounding."""
+    for _ in range(2):
+        length = max(images.shape[-2] - side + 1, 0)
+        total = images[..., :length, :].copy()
+        for start in range(1, side):
+            total += images[..., start : start + length, :]
+        images = total.swapaxes(-1, -2)
+    return images / side**2
+
+
 def diagonal_details(images: Floats) -> tuple[Floats, Floats]:
     """Of pixels and of 2 x 2 sums, along the last two axes. White noise has its own variance in both."""
 

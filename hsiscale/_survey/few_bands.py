@@ -3,21 +3,36 @@
 The diagonal detail of 2 x 2 pixels holds a pixel's noise, no stripes and little of the scene (Donoho and Johnstone,
 1994). It is taken on the flattest ground, and each band's is regressed on the others'. What remains has the variance
 n + s, of noise and of texture. At twice the scale it has n + k s, since texture grows with the distance and noise does
-not. That gives n. Too high a noise would smooth the scene away, so k is the least that real texture has.
+not. That gives n. Too high a noise would smooth the scene away, so k is the least that ordinary texture has.
+
+Tree crowns and waves of about a pixel's size grow less. Three signs give such texture away, and then less of it counts
+as noise: the detail that the bands share grows little too, some ground is far calmer than the rest, or the detail is
+less at twice the scale. Where there is none of them, it cannot be told from noise.
 """
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.gaps import RUN
-from hsiscale._numerics.images import blocks, diagonal_details
+from hsiscale._numerics.images import diagonal_details, window_means
 from hsiscale._survey.elements import SHORTEST_LINE
 from hsiscale._survey.robust import MAD, median_where
 
 SOME_BANDS = 64  # fewer may still leave fine texture unpredicted; of more, it adds under a third to real noise
 PHOTON_BANDS = 12  # with fewer, the texture of bright ground would pass for photon noise
-_FLATTEST, _FEWEST_BLOCKS = 0.15, 24  # the share of the blocks that is used; of fewer, k s is lost in chance
+_WINDOW = 8  # pixels a side, of which ground is often flat
+_FLATTEST, _FEWEST_WINDOWS = 0.15, 24  # the share of the ground that is used; in less, k s is lost in chance
 _GROWTH = 2.5  # k. Towns at a few metres a pixel have 3, and fields 10.
+_OF_SHARED = 0.8  # of the shared detail's growth is the most that a band's own has, since the smoothest is shared
+_TELLING = 1.25, 1.75  # k, from too near the noise's 1 to be told from it
+_SHRINKING = 0.5, 0.8  # a growth that noise does not have, and the least that chance and the regression give it
+# The calmest windows of that side, and what chance leaves of white noise's variance at that quantile. A flat fault of
+# 1 % of the pixels holds fewer of them.
+_CALM_WINDOW, _CALMEST, _BY_CHANCE = 6, 0.01, 0.27
+_UNEVEN = 0.3, 0.75  # of that, from surely texture to what photon noise gives dark ground
 _HOT = 3.0  # times the other columns' spread; the tables hold what is less
 _STEADY = 2.0  # times the scatter along the column, so that nearly every pixel shows it
 _ALONE = 3.0  # times the same column in the median band
@@ -25,30 +40,80 @@ _UNSURE = 0.2  # a share of noise that chance gives pure texture. It fades out b
 _LEAST_SHARE = 1e-3  # of the detail's variance is taken for noise, which changes next to nothing
 
 
-def spatial_noise(cube: Floats, level: Floats, live: Mask) -> Floats | None:
-    """Each band's deviation, or None for a scene without whole blocks. `level` is each sample's relative variance."""
-    whole = np.flatnonzero(blocks(live[None])[0].all((1, 2)))
-    if not len(whole):
+def spatial_noise(cube: Floats, level: Floats, live: Mask, streaked: bool) -> Floats | None:
+    """Each band's deviation, or None for a scene without a whole window. `level` is each sample's relative variance.
+
+    In a `streaked` scene the fine detail is uneven and shared by the bands anyway, which then tells nothing.
+    """
+    if not (whole := _whole(live, _WINDOW)).any():
         return None
-    parts = blocks(cube)[:, whole].astype(np.float64)
-    # Flatness is judged on means of 4 x 4 pixels, so that the choice does not favour blocks with little noise.
-    means = parts.reshape(*parts.shape[:2], 2, 4, 2, 4).mean((3, 5))
-    spread = means.var((2, 3))
-    roughness = (spread / (spread.mean(1, keepdims=True) + 1e-30)).sum(0)
-    flat = np.argsort(roughness, kind="stable")[: max(int(_FLATTEST * len(whole)), _FEWEST_BLOCKS, len(cube))]
-    scale = np.sqrt(blocks(level)[:, flat].mean((2, 3), keepdims=True))
-    details = diagonal_details(parts[:, flat] / scale)
-    # Most of the detail of a block that holds a small object is that object's.
-    energy = sum((detail**2).mean((2, 3)) for detail in details)
-    weight = 1 / np.maximum((energy / (np.median(energy, 1, keepdims=True) + 1e-30)).mean(0), 1)
-    fine, coarse = (np.einsum("anyx,bnyx,n->ab", d, d, weight**2) / (d[0, 0].size * weight @ weight) for d in details)
-    guide = coarse if len(cube) >= RUN else fine  # the ground is plainest in the first, but two bands cannot cancel it
-    inverse = np.linalg.inv(guide + np.diag(1e-9 * np.diag(guide) + 1e-60))
-    filters = inverse / np.diag(inverse)[:, None]
-    left, grown = (np.einsum("ab,bc,ac->a", filters, part, filters) + 1e-60 for part in (fine, coarse))
-    share = np.clip((_GROWTH - grown / left) / (_GROWTH - 1), 0, 1)
+    details: list[Floats] = [
+        detail / np.sqrt(window_means(level, side), dtype=np.float64)
+        for detail, side in zip(diagonal_details(cube), (2, 4), strict=True)
+    ]
+    weights = _flatness(cube, details, whole)
+    fine, coarse = (_weighted_covariance(detail, weights) for detail in details)
+    at_fine, at_coarse = (_Regression.of(guide, fine, coarse) for guide in (fine, coarse))
+    used = at_coarse if len(cube) >= RUN else at_fine  # the ground is plainest there, but two bands cannot cancel it
+    growth = used.coarse / used.fine
+    share = np.minimum(_noise_share(growth, _GROWTH), np.interp(growth, _SHRINKING, (0, 1)))
+    if not streaked:
+        shared = np.maximum(np.diag(fine) - at_fine.fine, 1e-9 * at_fine.fine)
+        of_ground = _OF_SHARED * (np.diag(coarse) - at_coarse.coarse) / shared
+        # However it grows, a band has no more texture of its own than it shares.
+        share = np.minimum(share, np.maximum(_noise_share(growth, of_ground), (at_fine.fine - shared) / used.fine))
+        local = window_means(np.tensordot(used.filters, details[0], 1) ** 2, _CALM_WINDOW - 1)
+        calmest = np.quantile(local[:, _whole(live, _CALM_WINDOW)], _CALMEST, 1)
+        share *= np.interp(calmest / (_BY_CHANCE * used.fine), _UNEVEN, (0, 1))
     share = np.maximum(share * np.clip(share / _UNSURE - 1, 0, 1), _LEAST_SHARE)
-    return np.sqrt(left * share * left / (filters**2 @ left))  # the regression adds the other bands' noise
+    return np.sqrt(share * used.fine**2 / (used.filters**2 @ used.fine))  # the regression adds the other bands' noise
+
+
+@dataclass(frozen=True, eq=False)
+class _Regression:
+    """Of each band on the others, and the variances that it leaves of the two details."""
+
+    filters: Floats
+    fine: Floats
+    coarse: Floats
+
+    @classmethod
+    def of(cls, guide: Floats, fine: Floats, coarse: Floats) -> Self:
+        inverse = np.linalg.inv(guide + np.diag(1e-9 * np.diag(guide) + 1e-60))
+        filters = inverse / np.diag(inverse)[:, None]
+        return cls(filters, *(np.maximum((filters @ part * filters).sum(1), 1e-60) for part in (fine, coarse)))
+
+
+def _noise_share(growth: Floats, of_texture: Floats | float) -> Floats:
+    """n / (n + s), from (n + k s) / (n + s) and k."""
+    share = np.clip((of_texture - growth) / np.maximum(of_texture - 1, 1e-3), 0, 1)
+    return share * np.interp(of_texture, _TELLING, (0, 1))
+
+
+def _whole(live: Mask, side: int) -> Mask:
+    return window_means(live * 1.0, side) > 1 - 0.5 / side**2
+
+
+def _flatness(cube: Floats, details: list[Floats], whole: Mask) -> Floats:
+    """The weight of the window at each place. It falls by degrees with its rank, so that no one window decides."""
+    # Flatness is judged on the means of a window's quarters, so that the choice does not favour little noise.
+    half = _WINDOW // 2
+    means, halves = window_means(cube, half), (np.s_[:-half], np.s_[half:])
+    spread = np.var([means[:, y, x][:, whole] for y in halves for x in halves], 0)
+    rank = (spread / (spread.mean(1, keepdims=True) + 1e-30)).sum(0).argsort(kind="stable").argsort()
+    count = max(_FLATTEST * len(rank), max(_FEWEST_WINDOWS, len(cube)) * _WINDOW**2)
+    # Most of the detail of a window that holds a small object is that object's.
+    energy = np.add(*(window_means(detail**2, detail.shape[1] + 1 - len(whole))[:, whole] for detail in details))
+    relative = (energy / (np.median(energy[:, rank < count], 1, keepdims=True) + 1e-30)).mean(0)
+    weights = np.zeros(whole.shape)
+    weights[whole] = np.clip(1.5 - rank / count, 0, 1) / np.maximum(relative, 1) ** 2
+    return weights
+
+
+def _weighted_covariance(detail: Floats, of_windows: Floats) -> Floats:
+    side = detail.shape[1] + 1 - len(of_windows)
+    weights = window_means(np.pad(of_windows, side - 1), side)
+    return np.tensordot(detail * (weights / weights.sum()), detail, ((1, 2), (1, 2)))
 
 
 def hot_offsets(image: Floats) -> Floats:

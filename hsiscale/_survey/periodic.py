@@ -27,6 +27,7 @@ _PLAIN = 6.0  # times the power of the frequencies around, of which chance gives
 _ABOVE_RAY = 100.0  # times the power along its direction. Stripes and moiré reach 20, and a hum of one deviation 2000.
 _ENOUGH_BLOCKS = 9  # fewer overlap so much that one patch of ground is in most of them, so they must show more
 _LOWEST = 2.5  # bins, which is also the reach of the taper's main lobe
+_ASTRAY = 0.95  # bins. A search that goes so far has found no summit, but the flank of smooth ground's spectrum.
 _CANDIDATES = 4  # peaks that are looked at: a hum and its first harmonics
 _IN_PHASE = 0.9  # |sum h^2| / sum |h|^2 is over 0.99 for crop rows
 _LEVEL = 0.97  # of a spectrum's energy is in one constant over its bands
@@ -64,6 +65,8 @@ def find_interference(
         ratio[distance < _LOWEST] = 0
         ring = transforms[:, :, (distance >= _LOWEST) & (distance < 2 * _LOWEST)].swapaxes(0, 1)
         frequency, passing, amplitudes = _wave_near(peak, blocks, ring.reshape(len(images), -1))
+        if np.abs(frequency - peak).max() > _ASTRAY * _BIN:
+            continue
         outward = _BIN * frequency / np.linalg.norm(frequency)
         at, ray = _along_ray(blocks, tapers, frequency, outward, passing)
         needed = _ABOVE_RAY * max(_ENOUGH_BLOCKS / len(blocks), 1) ** 2 * np.median(ray) ** 2

@@ -192,7 +192,7 @@ def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> tuple[Subsp
     # Until streaks have been sought, they would pass for texture.
     trust = mostly_noise(floored) if len(shift) < (SOME_BANDS if later else FEW_BANDS) else 1
     if trust < 1:
-        spatial = _told_in_space(model, measured, np.concatenate([part.cube for part in sums], 2), shift)
+        spatial = _told_in_space(estimate, measured, np.concatenate([part.cube for part in sums], 2), shift)
         spatial = spatial if len(shift) < FEW_BANDS else np.minimum(spatial, independent)
         independent = independent**trust * spatial ** (1 - trust)
     deviation, taps = shared_noise(floored, independent)
@@ -213,10 +213,11 @@ def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> tuple[Subsp
     return refitted, trust < 1
 
 
-def _told_in_space(model: Subspace, measured: Subspace, cube: Floats, shift: Floats) -> Floats:
+def _told_in_space(estimate: Estimate, measured: Subspace, cube: Floats, shift: Floats) -> Floats:
     """The deviations in the model's units, where the bands are too few for the `measured` ones to be relied on."""
-    filled = cube[:-1] - shift.astype(np.float32)[:, None, None] * cube[-1]
+    model, filled = estimate.model, cube[:-1] - shift.astype(np.float32)[:, None, None] * cube[-1]
     slope = measured.photon * model.noise / measured.noise**2
-    if (spatial := spatial_noise(filled, np.maximum(1 + slope[:, None, None] * filled, 0.2), cube[-1] > 0)) is None:
+    level = np.maximum(1 + slope[:, None, None] * filled, 0.2)
+    if (spatial := spatial_noise(filled, level, cube[-1] > 0, estimate.course is not None)) is None:
         return measured.noise / model.noise
     return noise.plausible(model.noise * spatial, model.mean, model.span) / model.noise

@@ -45,13 +45,13 @@ def step_filter(
     stretch: int,
     independent: Floats,
     spectra: Floats,
-    striped: bool,
+    striped: float,
     flawed: Floats | float = 0.0,
 ) -> tuple[StepFilter, Floats]:
     """Also the variance of the shared stripes in each mode.
 
     A stretch is so many segments of the table. `spectra` (band, component) are those of the components, and `striped`
-    says whether these lines are known to have stripes. `flawed` is up to 1 for the steps to and from a line that is
+    is 1 if these lines are known to have stripes. `flawed` is up to 1 for the steps to and from a line that is
     known to be bad, which are then no road's however large they are.
     """
     rank, valid = len(steps), weights > 0
@@ -97,7 +97,7 @@ def among_alike(values: Floats, stripe: Floats) -> Floats:
 
 
 def _shared_stripes(
-    first: Floats, second: Floats, least: Floats, error: Floats, independent: Floats, spectra: Floats, striped: bool
+    first: Floats, second: Floats, least: Floats, error: Floats, independent: Floats, spectra: Floats, striped: float
 ) -> Floats:
     rank, count = first.shape
     size = ((first + second)[:LEADING] ** 2).sum(0)

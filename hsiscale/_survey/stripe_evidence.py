@@ -34,7 +34,7 @@ class Evidence:
     def of(cls, levels: Floats, split: Floats, known: Mask, faintest: float) -> Self:
         """`split` is half the difference between the halves' levels, and `faintest` the least variance that counts."""
         size = np.abs(levels - median_where(levels, known, 1, 0)) * known
-        gross = dwarfing(np.linalg.norm(size, axis=0))
+        gross = dwarfing(np.linalg.norm(size, axis=0), faintest**0.5)
         lone = np.maximum(dwarfing(size), gross)
         variance, of_all = _lasting(levels, split, known, faintest)
         widespread, of_most = _lasting(levels * (1 - lone), split * (1 - lone), known, faintest)
@@ -46,9 +46,12 @@ class Evidence:
         return np.interp(np.maximum(self.strength, of_shared), (1, _FULL), (0, 1))
 
 
-def dwarfing(size: Floats) -> Floats:
-    """From 0 to 1 for the lines (..., line) whose size is far beyond that of all but a few."""
-    return np.interp(size / (np.quantile(size, 1 - TAIL, -1, keepdims=True) + 1e-30), _DWARFING, (0, 1))
+def dwarfing(size: Floats, least: float = 1e-30) -> Floats:
+    """From 0 to 1 for the lines (..., line) whose size is far beyond that of all but a few.
+
+    That counts as no less than `least`. With as many components as bands, the levels are mere rounding.
+    """
+    return np.interp(size / np.maximum(np.quantile(size, 1 - TAIL, -1, keepdims=True), least), _DWARFING, (0, 1))
 
 
 def _lasting(levels: Floats, split: Floats, known: Mask, faintest: float) -> tuple[float, Floats]:

@@ -188,7 +188,7 @@ def _from_steps(
     What a line that dwarfs the rest teaches of the stripes' spectra holds for it alone.
     """
 
-    def estimate(weights: Floats, striped: bool, flawed: Floats | float = 0.0) -> tuple[Floats, float, Floats]:
+    def estimate(weights: Floats, striped: float, flawed: Floats | float = 0.0) -> tuple[Floats, float, Floats]:
         prior, shared = step_filter(steps, weights, halves, 1, unknown, basis, striped, flawed)
         mean_steps = combine(prior.filters, halves.means(steps, weights)[:, :1])
         modes = prior.stripes(mean_steps, halves.counts(weights).sum(0, keepdims=True))[:, 0]
@@ -196,7 +196,7 @@ def _from_steps(
         return basis @ prior.patterns @ modes, strength, prior.shared @ dwarfing(np.abs(modes - running_median(modes)))
 
     (weights, _), striped = step_weights(steps, valid, halves), evidence.widespread > 0
-    with_all, of_all, in_modes = estimate(weights, striped or bool(evidence.gross.any()), _at_steps(evidence.gross))
+    with_all, of_all, in_modes = estimate(weights, max(striped, evidence.gross.max()), _at_steps(evidence.gross))
     gross = np.clip(in_modes, evidence.gross, 1).astype(np.float32)
     if not gross.any():
         return with_all, np.full(len(gross), of_all)

@@ -85,6 +85,55 @@ def test_fine_texture_does_not_pass_for_the_noise_of_some_bands(bands):
     assert rms(restored(cube, stats=stats) - clean) < sigma
 
 
+def speckled(spectra, lake=0):
+    """Smooth ground with detail that is as rough from pixel to pixel as noise, which a lake lacks."""
+    random = np.random.default_rng(0)
+    speckle = 0.02 * random.standard_normal((spectra.shape[1], 100, 100))
+    speckle[:, :lake, :lake] = 0
+    ground = 0.2 * gaussian_filter(random.standard_normal((len(spectra), 100, 100)), (0, 6, 6))
+    return (0.5 + ground + np.tensordot(spectra, speckle, 1)).astype("f4")
+
+
+def sharpened():
+    """One band has a finer grain than pixels, as where two spectrometers' images are merged."""
+    clean = speckled(np.zeros((4, 1)))
+    grain = np.diff(np.random.default_rng(2).standard_normal((102, 102)), 2, 0)
+    clean[1] += 0.004 * np.diff(grain, 2, 1)
+    return clean
+
+
+@pytest.mark.parametrize(
+    "clean",
+    [speckled(1 + 0.3 * np.random.default_rng(1).standard_normal((5, 5))), speckled(np.eye(3), lake=18), sharpened()],
+    ids=["shared", "uneven", "shrinking"],
+)
+def test_speckle_with_a_sign_of_being_ground_is_kept(clean):
+    cube = noisy(clean, 1e-3)
+    assert rms(restored(cube) - clean) < 1.02 * rms(cube - clean)
+
+
+def test_smooth_ground_is_not_taken_for_interference():
+    assert surveyed(noisy(speckled(np.zeros((4, 1))), 1e-3)).interference is None
+
+
+@pytest.mark.parametrize(("name", "count"), [("a_hsi_img_for_VI_demo.mat", 5), ("abu-beach-1.mat", 13)])
+def test_real_tree_crowns_and_waves_are_kept(shared, name, count):
+    cube = hsiscale.open_cube(shared / "cubes" / name).to_numpy()[:, :110, :110]
+    stats = surveyed(cube)
+    chosen = np.linspace(0, stats.active.sum() - 1, count).round().astype(int)
+    best, few = (whole[stats.active][chosen] for whole in (restored(cube, stats=stats), cube))
+    noise = stats.noise[chosen, None, None]
+    assert rms((restored(few) - best) / noise) < rms((few - best) / noise)
+
+
+def test_rounding_does_not_decide_the_stripes_of_a_few_real_bands(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "HYDICE-urban.mat").to_numpy()[::20]
+    spoilt = cube.copy()
+    spoilt[3, 69, 96] = -1
+    plain = surveyed(cube)
+    assert np.abs((surveyed(spoilt).offset - plain.offset) / plain.noise[:, None]).max() < 1
+
+
 @pytest.mark.parametrize("step", [4, 8])
 def test_a_real_scene_is_not_made_worse_by_dropping_most_of_its_bands(shared, step):
     cube = hsiscale.open_cube(shared / "cubes" / "jasperRidge2_R198.mat").to_numpy()
