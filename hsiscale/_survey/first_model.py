@@ -16,6 +16,7 @@ from hsiscale._survey.tables import Search
 _FIRST_RANK = 10  # gains and streaks make faint components too; the scene's own return once those are gone
 _PLAINLY_SIGNAL = 3000  # times the noise's variance, which those faint components do not reach
 _LEAST_WEIGHT = np.float32(1e-4)  # so that a line without any weight still has its mean
+_GAPPY = 0.3, 0.6  # of the pixels: from few enough to do without, to too many
 _UNSEEN_OUTLIERS = 0.002  # the rate that is assumed beyond the gross ones at first
 
 
@@ -23,7 +24,7 @@ def first_model(sample: Sample, weights: Floats, search: Search) -> tuple[Subspa
     """From the sample without its gross outliers and its lines' means. Also the share of each band that is in piles."""
     image, live, ranges = sample.image, sample.live, impulse_ranges(sample.image)
     bands, count = len(image), int(live.sum())
-    piled = np.zeros(bands)
+    piled, weights = np.zeros(bands), _of_whole_spectra(weights, sample)
     if np.isfinite(ranges).any():
         image = image.copy()
         for band, slot in np.argwhere(np.isfinite(ranges[:, :, 0])):
@@ -40,7 +41,7 @@ def first_model(sample: Sample, weights: Floats, search: Search) -> tuple[Subspa
     filled *= np.sqrt(weights)  # so that a plain covariance is the weighted one
 
     raw = spectral.covariance(filled.reshape(bands, -1), count)
-    texture = spectral.covariance(_finest_detail(filled, live), count) if bands < FEW_BANDS else raw
+    texture = spectral.covariance(_finest_detail(filled, weights > 0), count) if bands < FEW_BANDS else raw
     deviation = noise.regression_noise(texture, count)
     extent = np.maximum(full_span(quantiles(kept, [TAIL, 1 - TAIL])), deviation)
     deviation = noise.plausible(deviation, mean, extent)
@@ -59,6 +60,14 @@ def first_model(sample: Sample, weights: Floats, search: Search) -> tuple[Subspa
             covariance = covariance + ground @ ground.T / len(lengths)
     basis, eigenvalues = spectral.principal_axes(span, covariance)
     return Subspace(mean, deviation, np.zeros(bands), basis, eigenvalues, extent, outlier_rate, ranges), piled
+
+
+def _of_whole_spectra(weights: Floats, sample: Sample) -> Floats:
+    """Without a model, a run of missing bands is filled so badly that a clipped patch would outweigh the noise."""
+    missing = np.isnan(sample.image)
+    gappy = np.asarray((missing[1:] & missing[:-1]).any(0))
+    kept = weights * np.where(gappy, np.interp(gappy[sample.live].mean(), _GAPPY, (0, 1)), 1)
+    return np.asarray(kept * weights.sum() / max(kept.sum(), 1e-30), np.float32)
 
 
 def _take_line_means(cube: Floats, sample: Sample, weights: Floats, search: Search) -> list[tuple[Floats, Floats]]:

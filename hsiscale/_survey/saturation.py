@@ -20,6 +20,7 @@ _FEWEST_LEVELS = 24  # with fewer, as in a drawing without noise, every value is
 _APART = 0.2  # of the spread of the columns' highs: a pile so far above the next value is no tie by chance
 _FAULTY = 0.02  # of a band may lie above its ceiling: 1 %, and the error of the sample
 _RIVALS, _ABOVE_RIVALS = 8, 4  # values on either side of a pile, and how many times as frequent as any of them it is
+_PASSING, _THINNER = 2, 12  # values just above a pile, and how many times as dense the tail just below it may be
 _TOGETHER = 0.2  # the share of a pile that lies together, beyond chance; a ragged patch has twice that
 
 
@@ -88,9 +89,9 @@ def _hidden_ceilings(spectra: Floats, top: Floats) -> Floats:
     for band, line in enumerate(spectra):
         values, counts = np.unique(line[np.isfinite(line)], return_counts=True)
         near_top = counts.sum() - counts.cumsum() <= _FAULTY * len(line)
-        for place in np.flatnonzero(near_top & (counts >= _SMALLEST_PILE)):
+        for place in np.flatnonzero(near_top & (counts >= _SMALLEST_PILE)).tolist():
             rivals = np.append(counts[max(place - _RIVALS, 0) : place], counts[place + 1 : -1][:_RIVALS])
-            if counts[place] > _ABOVE_RIVALS * rivals.max(initial=1):
+            if counts[place] > _ABOVE_RIVALS * rivals.max(initial=1) and not _goes_on(line, values, place):
                 piles[band] = values[place]
                 break
     at_pile = spectra == piles[:, None]
@@ -100,6 +101,16 @@ def _hidden_ceilings(spectra: Floats, top: Floats) -> Floats:
         bright = np.asarray(beside >= np.sort(beside)[:, -count[band], None])
         hidden[band] = bright[:, at_pile[band]].any(0).mean() > _by_chance(bright.mean(1).max(initial=0))
     return np.where(hidden, piles, np.float32(np.inf))
+
+
+def _goes_on(line: Floats, values: Floats, place: int) -> bool:
+    """Whether the ground's values pass a pile, which is then a flat patch. Faults above a ceiling lie far thinner."""
+    below = np.sort(line[line < values[place]]).astype(np.float64)
+    if place + _PASSING >= len(values) or not len(below):
+        return False
+    pile = float(values[place])
+    reach = min(pile - below[-min(_THINNER * _PASSING, len(below))], (pile - np.median(below)) / 2)
+    return bool(values[place + _PASSING] <= pile + reach)
 
 
 @kernel

@@ -193,6 +193,19 @@ def test_nor_does_it_hide_a_converters_ceiling_where_one_sample_reaches_it():
     assert surveyed(cube).saturation[3] == 1
 
 
+def test_a_flat_patch_among_the_brightest_ground_is_no_ceiling():
+    cube = CUBE.copy()
+    cube[:, 40:48, 40:48] = np.quantile(CUBE, 0.998, axis=(1, 2), keepdims=True)
+    assert surveyed(cube).saturation is None
+
+
+def test_a_patch_that_is_clipped_in_some_bands_does_not_sway_a_real_scenes_noise(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "Reno150-150-100.mat").to_numpy()[:, :110, :110]
+    spoilt = cube.copy()
+    spoilt[28:73, 71:82, 18:29] = cube.max()
+    np.testing.assert_allclose(surveyed(spoilt).noise, surveyed(cube).noise, rtol=0.03)
+
+
 def test_a_corrupt_patch_does_not_change_the_verdicts_on_a_real_scenes_odd_pixels(shared):
     cube, where = hsiscale.open_cube(shared / "cubes" / "MUUFL.mat").to_numpy(), np.s_[:, 40:48, 30:38]
     spoilt = cube.copy()
