@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import binary_opening
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.gaps import LARGEST, RUN, gather
 
 _WILD = 30  # times the extent of the bulk. Real scenes' glints and roofs reach 7, and cosmic rays 28.
+_SHOULDER = 0.25  # of the least wild value is still beyond those 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +48,8 @@ class Screened:
     kept: Mask  # the clipped samples and the wild patches
 
 
-def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds) -> Screened:
-    """The chosen bands of the live pixels."""
+def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder: float = _SHOULDER) -> Screened:
+    """The chosen bands of the live pixels. See `_in_company` for `shoulder`."""
     values, exceeded = gather(cube, bands, live, bounds.lowest, np.minimum(bounds.highest, bounds.ceiling))
     hit = np.flatnonzero(exceeded)
     clipped, kept = np.zeros((2, len(hit), *live.shape), bool)
@@ -60,6 +62,25 @@ def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds) -> Scree
         if np.count_nonzero(wild) >= 4:
             kept[index] |= binary_opening(wild, np.ones((2, 2)))
         run = (run * bool(exceeded[band - 1]) + 1) * wild
-        whole |= run >= min(RUN, len(bands))
+        whole |= run >= RUN
+        y, x = np.nonzero(wild & ~whole)
+        whole[y, x] = _in_company(cube, bands, bounds, (int(band), y, x), shoulder)
     values[:, whole] = np.nan
     return Screened(values, live & ~whole, hit, clipped, kept)
+
+
+def _in_company(
+    cube: Floats, bands: Integers, bounds: Bounds, at: tuple[int, Integers, Integers], shoulder: float
+) -> Mask:
+    """Whether a run of bands around each sample, or a third of all, reach that `shoulder` of it.
+
+    A bright object may be wild in just one band. Fewer bands than a run cannot tell it from a fault.
+    """
+    band, y, x = at
+    if len(bands) < RUN:
+        return np.ones(len(y), bool)
+    low, high = (end[:, None].astype(np.float64) for end in (bounds.lowest, bounds.highest))
+    size = (cube[bands[:, None], y, x] - (low + high) / 2) / (high - low)
+    alike = np.isfinite(size) & (size / size[band] >= shoulder)
+    runs = sliding_window_view(alike[max(band - RUN + 1, 0) : band + RUN], RUN, 0)
+    return np.asarray(runs.all(2).any(0) | (alike.sum(0) >= max(len(bands) / 3, RUN)))

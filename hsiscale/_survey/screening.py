@@ -47,7 +47,8 @@ def drop_far(image: Floats, dead: Mask, bulk: Floats, rows: bool) -> None:
     `rows` asks to judge those too. A fit that is made column by column is robust to one.
     """
     live = np.asarray(np.isfinite(image).any(0))
-    image[:, live & ~screened(image, np.arange(len(image)), live, Bounds.around(bulk, None, _FAR)).live] = np.nan
+    near = screened(image, np.arange(len(image)), live, Bounds.around(bulk, None, _FAR), shoulder=1).live
+    image[:, live & ~near] = np.nan
     if len(image) >= FEW_BANDS:  # of fewer, the others could not stand in for it
         failed = _far_columns(image, bulk)
         dead |= failed

@@ -102,6 +102,18 @@ def test_a_fire_is_kept(side, brightness, method):
     assert share_kept(change[where].reshape(40, -1), glow) == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.parametrize("method", ["subspace-tv", "e3dtv"])
+def test_a_bright_object_that_is_wild_in_single_bands_is_kept_whole(method):
+    cube, stats = CUBE.copy(), surveyed(CUBE)
+    extent = np.maximum(np.ptp(stats.bulk, axis=0), np.median(np.ptp(stats.bulk, axis=0)))
+    cube[:, 30, 70] = cube[:, 60, 20] = stats.bulk[1] + extent * (20 + 15 * (np.arange(40) % 5 == 0))
+    cube[:, 60, 20] = np.where(np.arange(40) == 10, 1e6, np.minimum(cube[:, 60, 20], stats.bulk[1] + 20 * extent))
+    cube[::2, 80, 80] = (stats.bulk[1] + 100 * extent)[::2]
+    result = restored(cube, method=method, stats=stats)
+    np.testing.assert_array_equal(result[:, [30, 80], [70, 80]], cube[:, [30, 80], [70, 80]])
+    assert result[10, 60, 20] < 100
+
+
 @pytest.mark.parametrize("sigma", [0, 1e-4])
 def test_many_plain_fields_without_noise_are_not_harmed(sigma):
     fields = np.random.default_rng(0).integers(0, 14, (10, 10)).repeat(8, 0).repeat(8, 1)
