@@ -32,6 +32,8 @@ _FULL_EVIDENCE = 1.6  # times that. Noise levels differ by up to 80 % between th
 # Persistence, from plainly that of noise to plainly not. White noise has 1, and the median factor of a real scene with
 # all its bands up to 1.4. Bilinear resampling gives 2, which chance spreads.
 _OF_WHITE, _OF_RESAMPLED = (1.3, 1.6), (3.2, 4.0)
+_SPREAD = 0.55  # white noise's median persistence is about 1 - this * bands / averages
+_ENOUGH = 100, 200  # averages, as from 40 and 56 pixels a side
 _RIDGE = 1e-2  # of a band's variance. With less, the filter amplifies rounding until it passes for signal.
 _ISOLATED = 3.0  # times the ninth decile of the eigenvalues
 _DOUBT = 0.25  # of a threshold, to either side of it
@@ -41,12 +43,43 @@ _FLAT = 8.0  # times the model's variance, beyond which a component has no flat 
 _MOST_EXCESS = 4.0  # ROSIS has 2.7
 
 
-def shared_noise(moments: Moments, independent: Floats) -> tuple[Floats, Floats | None]:
-    """The deviations and the whitening taps, in the units of the moments.
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """The maximum autocorrelation factors."""
+
+    total: Floats  # C
+    persistence: Floats
+    filters: Floats
+    count: float  # of the pixels
+
+    @classmethod
+    def of(cls, moments: Moments) -> Self | None:
+        if moments.pooled is None or len(moments.plain) < FEW_BANDS:
+            return None
+        total, pooled = (
+            part + (_RIDGE + 1e-13 * np.trace(part)) * np.eye(len(part)) for part in (moments.plain, moments.pooled)
+        )
+        persistence, filters = eigh(pooled, total)
+        return cls(total, persistence, filters, moments.count)
+
+    @property
+    def mostly_noise(self) -> float:
+        """From 1 where most are plainly noise, to 0 where the bands or the pixels are too few for this scene.
+
+        They are if half hardly persist, or three quarters no more than resampled noise does. Few averages spread the
+        factors, which lowers the median, and makes texture look like resampled noise.
+        """
+        (median, upper), averages = np.quantile(self.persistence, [0.5, 0.75]), self.count / PIXELS_PER_AVERAGE
+        white = np.interp(median / max(1 - _SPREAD * len(self.total) / averages, 0.1), _OF_WHITE, (1, 0))
+        return float(max(white, np.interp(upper, _OF_RESAMPLED, (1, 0)) * np.interp(averages, _ENOUGH, (0, 1))))
+
+
+def shared_noise(factors: Factors | None, independent: Floats) -> tuple[Floats, Floats | None]:
+    """The deviations and the whitening taps, in the units of the factors' moments.
 
     Without evidence of it they are the `independent` deviations and None. From there they fade in with the evidence.
     """
-    taps, share = _autoregression(moments) or (None, 0.0)
+    taps, share = (factors and _autoregression(factors)) or (None, 0.0)
     if taps is None or share <= 0:
         return independent, None
     if share < 1:
@@ -56,38 +89,12 @@ def shared_noise(moments: Moments, independent: Floats) -> tuple[Floats, Floats 
     return deviation, taps * deviation[np.maximum(np.arange(len(taps))[:, None] - np.arange(_ORDER + 1), 0)]
 
 
-def mostly_noise(moments: Moments) -> float:
-    """From 1 where most of the factors are plainly noise, to 0 where the bands are too few for this scene."""
-    found = _factors(moments)
-    return 0.0 if found is None else _separable(found[1])
-
-
-def _factors(moments: Moments) -> tuple[Floats, Floats, Floats] | None:
-    """The covariance C, and the persistence and the filter of each factor."""
-    if moments.pooled is None or len(moments.plain) < FEW_BANDS:
-        return None
-    total, pooled = (
-        part + (_RIDGE + 1e-13 * np.trace(part)) * np.eye(len(part)) for part in (moments.plain, moments.pooled)
-    )
-    return total, *eigh(pooled, total)
-
-
-def _separable(persistence: Floats) -> float:
-    """Most factors are plainly noise if half hardly persist, or three quarters no more than resampled noise does."""
-    median, upper = np.quantile(persistence, [0.5, 0.75])
-    return float(max(np.interp(median, _OF_WHITE, (1, 0)), np.interp(upper, _OF_RESAMPLED, (1, 0))))
-
-
-def _autoregression(moments: Moments) -> tuple[Floats, float] | None:
+def _autoregression(factors: Factors) -> tuple[Floats, float] | None:
     """The taps, and how far they are believed, from 0 to 1."""
-    bands = len(moments.plain)
-    if (found := _factors(moments)) is None:
-        return None
-    total, persistence, factors = found
-    edge = float(np.median(persistence)) * noise_edge(bands, moments.count / PIXELS_PER_AVERAGE)
-    signal = _Signal.of(total @ factors, _chance(persistence, edge))
-    separable = _separable(persistence)
-    if not (separable and 0 < signal.chances.sum() < bands / 2):
+    total, persistence, bands = factors.total, factors.persistence, len(factors.total)
+    edge = float(np.median(persistence)) * noise_edge(bands, factors.count / PIXELS_PER_AVERAGE)
+    signal = _Signal.of(total @ factors.filters, _chance(persistence, edge))
+    if not (factors.mostly_noise and 0 < signal.chances.sum() < bands / 2):
         return None
     white, white_misfit = _restricted_fit(total, signal, np.sqrt(np.diag(np.linalg.inv(total)))[:, None], 0, 3)
     # Shared noise has a continuous range of eigenvalues. One far above it is a rare material, or interference.
@@ -97,12 +104,12 @@ def _autoregression(moments: Moments) -> tuple[Floats, float] | None:
         signal = _Signal.of(spectra, np.append(signal.chances, isolated[::-1]))
         white, white_misfit = _restricted_fit(total, signal, white, 0, 3)
 
-    needed = _WORTHWHILE + _ORDER / moments.count
+    needed = _WORTHWHILE + _ORDER / factors.count
     taps, misfit = _restricted_fit(total, signal, white, _ORDER, 2)
     if white_misfit - misfit < needed / 2:  # the first rounds bring most of the gain
         return None
     taps, misfit = _restricted_fit(total, signal, taps, _ORDER, _ROUNDS - 2)
-    return taps, separable * float(np.interp((white_misfit - misfit) / needed, (1, _FULL_EVIDENCE), (0, 1)))
+    return taps, factors.mostly_noise * float(np.interp((white_misfit - misfit) / needed, (1, _FULL_EVIDENCE), (0, 1)))
 
 
 def _chance(values: Floats, threshold: float) -> Floats:

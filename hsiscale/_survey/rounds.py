@@ -15,7 +15,7 @@ from hsiscale._numerics.parallel import IN_ORDER, Steps
 from hsiscale._numerics.subspace import Projection, Subspace, components, fill
 from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey import heading, noise, spectral
-from hsiscale._survey.band_correlation import mostly_noise, shared_noise
+from hsiscale._survey.band_correlation import Factors, shared_noise
 from hsiscale._survey.few_bands import PHOTON_BANDS, SOME_BANDS, spatial_noise
 from hsiscale._survey.first_model import first_model
 from hsiscale._survey.heading import Course
@@ -188,14 +188,14 @@ def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> tuple[Subsp
 
     if len(shift) < FEW_BANDS:
         measured = replace(measured, photon=measured.photon * (len(shift) >= PHOTON_BANDS))
-    independent, floored = measured.noise / model.noise, noise.with_least_noise(moments, model)
+    independent, factors = measured.noise / model.noise, Factors.of(noise.with_least_noise(moments, model))
     # Until streaks have been sought, they would pass for texture.
-    trust = mostly_noise(floored) if len(shift) < (SOME_BANDS if later else FEW_BANDS) else 1
+    trust = (factors.mostly_noise if factors else 0) if len(shift) < (SOME_BANDS if later else FEW_BANDS) else 1
     if trust < 1:
         spatial = _told_in_space(estimate, measured, np.concatenate([part.cube for part in sums], 2), shift)
         spatial = spatial if len(shift) < FEW_BANDS else np.minimum(spatial, independent)
         independent = independent**trust * spatial ** (1 - trust)
-    deviation, taps = shared_noise(floored, independent)
+    deviation, taps = shared_noise(factors, independent)
     span = spectral.signal_span(moments.whitened(deviation, taps), estimate.redundancy, trust)
     covariance = total.whitened(deviation, taps).plain
     if course:  # strong streaks have to be in the subspace to be removed, or they would be kept as rare signals

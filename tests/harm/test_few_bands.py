@@ -85,6 +85,14 @@ def test_fine_texture_does_not_pass_for_the_noise_of_some_bands(bands):
     assert rms(restored(cube, stats=stats) - clean) < sigma
 
 
+@pytest.mark.parametrize(("bands", "side"), [(20, 24), (30, 24), (30, 32)])
+def test_nor_in_a_small_crop(bands, side):
+    clean, sigma = finely_textured(bands)[:, -side:, -side:], 2e-4
+    stats = surveyed(cube := noisy(clean, sigma))
+    assert stats.noise_taps is None
+    assert rms(restored(cube, stats=stats) - clean) < 1.1 * sigma
+
+
 def speckled(spectra, lake=0):
     """Smooth ground with detail that is as rough from pixel to pixel as noise, which a lake lacks."""
     random = np.random.default_rng(0)
