@@ -30,7 +30,7 @@ from hsiscale._engine.executor import (
     Graph,
     Lanes,
     Receiver,
-    Steps,
+    Sweep,
     TaskError,
     Threads,
     after,
@@ -196,7 +196,7 @@ class Cluster(Executor):
         return {key: futures.get(key) or sent[key] for key in shared}
 
     def _submit(
-        self, steps: Steps, shared: dict[Any, DataNode], top: int, turns: Iterator[int], given: Lanes
+        self, steps: Sweep, shared: dict[Any, DataNode], top: int, turns: Iterator[int], given: Lanes
     ) -> list[Any]:
         tasks: dict[Any, GraphNode] = {key: node for step in steps.values() for key, node in step.items()}
         threads, outputs = self.client.nthreads(), list(steps)

@@ -24,7 +24,7 @@ from hsiscale._errors import HsiscaleError
 from hsiscale._io.location import Location
 
 Graph = Mapping[Any, GraphNode]
-Steps = dict[Any, dict[Any, GraphNode]]  # for each output in turn, the nodes that no earlier one needed
+Sweep = dict[Any, dict[Any, GraphNode]]  # for each output in turn, the nodes that no earlier one needed
 Lanes = Mapping[Any, int]  # numbers for the keys of some tasks; those with the same number go to the same worker
 Receiver = Callable[[Any, Any], None]  # of an output's key and its value
 
@@ -69,10 +69,14 @@ class Executor(ABC):
     def check_writing(self, folder: Location) -> None:  # noqa: B027
         """Make sure that every process can write there."""
 
-    def call(self, name: str, function: Callable[[], Any]) -> Any:
-        key, results = f"{name}-{uuid.uuid4().hex}", []
-        self.run({key: Task(key, function)}, [[key]], lambda _, result: results.append(result))
+    def result(self, graph: Graph, key: Any, lanes: Lanes | None = None) -> Any:
+        results = []
+        self.run(graph, [[key]], lambda _, result: results.append(result), lanes=lanes)
         return results[0]
+
+    def call(self, name: str, function: Callable[[], Any]) -> Any:
+        key = f"{name}-{uuid.uuid4().hex}"
+        return self.result({key: Task(key, function)}, key)
 
     def check_stop(self) -> None:
         if self.stop.is_set():
@@ -108,7 +112,7 @@ class Threads(Executor):
             for outputs in panels:
                 self._run_panel(steps_toward(outputs, graph), receive, pool)
 
-    def _run_panel(self, steps: Steps, receive: Receiver, pool: ThreadPoolExecutor) -> None:
+    def _run_panel(self, steps: Sweep, receive: Receiver, pool: ThreadPoolExecutor) -> None:
         graph, ends = _in_order(steps, self.in_flight or tiles_in_flight(self.workers))
 
         def hand_over(key: Any, box: Any, *_: Any) -> None:
@@ -136,9 +140,9 @@ class _Pool(ThreadPoolExecutor):
         return super().submit(permitted)
 
 
-def steps_toward(outputs: Sequence[Any], graph: Graph) -> Steps:
+def steps_toward(outputs: Sequence[Any], graph: Graph) -> Sweep:
     """What is not in the graph is on a cluster already, as the chunks of a persisted array are."""
-    steps: Steps = {output: {} for output in outputs}
+    steps: Sweep = {output: {} for output in outputs}
     seen = set()
     for output, step in steps.items():
         wanted = [output]
@@ -150,7 +154,7 @@ def steps_toward(outputs: Sequence[Any], graph: Graph) -> Steps:
     return steps
 
 
-def _in_order(steps: Steps, in_flight: int) -> tuple[dict[Any, GraphNode], dict[Any, Any]]:
+def _in_order(steps: Sweep, in_flight: int) -> tuple[dict[Any, GraphNode], dict[Any, Any]]:
     """A graph in which the steps begin in turn and end in turn, and the output that each of its ends stands for.
 
     An end holds its output in a list, so that the receiver can take it from the scheduler, which keeps every end.

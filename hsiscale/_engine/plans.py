@@ -35,14 +35,13 @@ def run_plan(stage: str, plan: Plan, reader: WindowReader, windows: Sequence[Win
         last = tasks.alone(plan, IN_ORDER, reads)
     else:
         last = plan(tasks, tasks.apart(reads) if len(reads) > 1 else reads)
-    results: list[_Result] = []
     voxels = reader.shape[0] * sum(map(pixels, windows))
     advance(stage, 0, voxels)
-    executor.run(tasks.graph, [[last.key]], lambda _, result: results.append(result), lanes=tasks.lanes)
+    result = executor.result(tasks.graph, last.key, tasks.lanes).value
     advance(stage, voxels, voxels)
-    if isinstance(results[0].value, Ended):
-        raise results[0].value
-    return results[0].value
+    if isinstance(result, Ended):
+        raise result
+    return result
 
 
 class _Tasks(Steps):

@@ -72,6 +72,11 @@ def steps_across(images: Floats, live: Mask) -> tuple[Floats, Mask]:
     return steps, valid
 
 
+def worse_end(flaws: Floats) -> Floats:
+    """For each step, the larger value of the two pixels or lines that it joins."""
+    return np.maximum(flaws, np.roll(flaws, -1, -1))
+
+
 def step_weights(steps: Floats, valid: Mask, lines: Lines, flat: float | None = None) -> tuple[Floats, float]:
     """Weights that favour flat ground: 2 flat / (flat + the local energy of the steps about their line's mean).
 
@@ -105,7 +110,7 @@ class StepFilter:
         surprise = steps**2 * weights / (scene + 2 * stripe * weights)
         edge = np.maximum(surprise / _EDGE, 1) ** (1 - self.shared[:, None, None])
         edge = np.maximum(edge, edge[:LEADING].max(0))
-        # The third power makes the pull of an edge fall with its size.
+        # The power makes an edge's pull fall with its size. It is halved for shared stripes, which may outweigh one.
         precision = weights / edge ** (3 - 1.5 * self.shared[:, None, None]) * (stripe / scene)
         precision[..., -1] = 0
         precision = precision.ravel()

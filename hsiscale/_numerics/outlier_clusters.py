@@ -51,8 +51,6 @@ def keep_clustered_outliers(
     Returns how odd each pixel is, from 0 to 1.
     """
     oddness = np.zeros(values.shape[1:], np.float32)
-    if not len(pixels):
-        return oddness
     mean = rate.mean(keepdims=True)
     nearby = np.maximum(uniform_filter1d(rate, 2 * _REACH + 1), mean)
     allowed = np.array(

@@ -14,7 +14,7 @@ from scipy.ndimage import convolve1d, gaussian_filter, map_coordinates
 
 from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.images import combine, detail
-from hsiscale._numerics.line_steps import Lines, StepFilter, step_weights, steps_across
+from hsiscale._numerics.line_steps import Lines, StepFilter, step_weights, steps_across, worse_end
 from hsiscale._numerics.subspace import Components
 
 SEGMENT = 8  # rows, short against the window along a line
@@ -58,8 +58,7 @@ def streak_images(parts: Components, streaks: Streaks, row: int = 0) -> Floats:
     lines = lines_along(slopes, row)
     steps, valid = steps_across(images, live)
     weights, _ = step_weights(steps, valid, lines, streaks.flat)
-    strangeness = upright(heading, parts.strangeness)
-    weights /= np.maximum(np.maximum(strangeness, np.roll(strangeness, -1, 1)) / _ORDINARY, 1) ** 2
+    weights /= np.maximum(worse_end(upright(heading, parts.strangeness)) / _ORDINARY, 1) ** 2
     mean_steps = combine(model.filters, lines.means(steps, weights))
     found = lines.spread(model.stripes(mean_steps, lines.along(lines.counts(weights))))
     # Mapping by nearest neighbour makes a staircase of each line, which no mean along it can follow. So where a mode is

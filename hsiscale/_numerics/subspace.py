@@ -6,7 +6,7 @@ outlier, and the fit is the posterior mean under those weights. It takes the ban
 whitening would spread an outlier over its neighbours. `components` whitens afterwards.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -161,13 +161,15 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discoun
     fitted = (w, fit, outliers, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
     in_parts(lambda part: weighted_fit.around_outliers(pixels[part], *fitted), len(pixels))
     images = (-1, rows, columns)
-    odd = np.zeros((rows, columns), np.float32)
-    result = Projection(values, fit.reshape(images), outlier, coefficients.reshape(images), lost.reshape(images), odd)
+    fit, coefficients, lost = (part.reshape(images) for part in (fit, coefficients, lost))
+    result = Projection(values, fit, outlier, coefficients, lost, np.zeros((rows, columns), np.float32))
     if discount is not None:
         _toward_prediction(result, model, discount)
+    if not len(pixels):
+        return result
     excess = result.distance(1 + model.eigenvalues) - 2 * len(precision)
-    odd += keep_clustered_outliers(values, result.fit, outlier, pixels, excess, rate, bandwise, model.resampled)
-    return result
+    odd = keep_clustered_outliers(values, fit, outlier, pixels, excess, rate, bandwise, model.resampled)
+    return replace(result, odd=odd)
 
 
 def _toward_prediction(projection: Projection, model: Subspace, discount: Floats) -> None:

@@ -30,7 +30,7 @@ _NOISY = 2.5  # times its neighbours' variance; below it an element is still wor
 _FADING = 0.6, 1.4  # times that excess, from trusted to masked. A whole column would otherwise change at a nudge.
 _UNEVEN = 2.0  # times the variance of its calmer half counts at most, so that one object does not condemn a column
 _WEAKEST = 0.3  # a lower gain would amplify the noise beyond what the other bands can tell
-_STUCK = 0.8  # the share of an element's samples that lie in a pile of impulses
+STUCK = 0.8  # the share of an element's samples that lie in a pile of impulses
 _CERTAIN = 6.0  # standard errors, since a detector has some 100,000 elements
 
 
@@ -84,7 +84,7 @@ class ElementFits:
         weak = self._judged & (response < _WEAKEST) & (1 - response > _CERTAIN * error)
         if weak.any():
             weak &= running_median(np.where(self._judged, response, 1)) > 1 - _WEAKEST
-        return weak | ((given >= SHORTEST_LINE) & (self.count < (1 - _STUCK) * given))
+        return weak | ((given >= SHORTEST_LINE) & (self.count < (1 - STUCK) * given))
 
     def noisy(self, leverage: Floats) -> Floats:
         """From 0 to 1 for elements whose residuals vary far more than their neighbours', steadily or by switching.

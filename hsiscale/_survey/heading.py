@@ -11,7 +11,7 @@ from scipy.ndimage import map_coordinates, median_filter
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.images import combine
-from hsiscale._numerics.line_steps import Lines, step_weights, steps_across
+from hsiscale._numerics.line_steps import Lines, step_weights, steps_across, worse_end
 from hsiscale._numerics.streaks import REACH, Streaks, lines_along, slope_of, swings, upright
 from hsiscale._numerics.subspace import Components
 from hsiscale._survey.noise import CLIP, LONGEST_LAG
@@ -111,8 +111,7 @@ def streak_model(parts: Components, of_pixels: Floats, course: Course, spectra: 
     """`spectra` (band, component) are those of the coefficient images, in units of the `noise`."""
     steps, valid = steps_across(upright(course.heading, parts.images), upright(course.heading, parts.live))
     weights, flat = step_weights(steps, valid, course.lines)
-    of_pixels = upright(course.heading, np.minimum(of_pixels, 1))
-    weights *= np.minimum(of_pixels, np.roll(of_pixels, -1, 1))
+    weights *= 1 - worse_end(upright(course.heading, np.maximum(1 - of_pixels, 0)))
     variance = course.variance / np.maximum(1 - (parts.basis**2).sum(1), 0.2)  # the fit took its share of them
     independent = parts.basis.T @ (variance[:, None] * parts.basis)
     # A band that was interpolated from others has almost no noise, and would make every spectrum look narrow.

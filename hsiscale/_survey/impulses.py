@@ -4,6 +4,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
+from hsiscale._survey.elements import STUCK
 from hsiscale._survey.robust import MAD, narrow, quantiles, steady_quantiles, thinned
 
 _QUARTILES = [0.25, 0.5, 0.75]
@@ -12,7 +13,7 @@ _UNSHARED = np.float32(0.6)  # of an impulse's departure is left after taking aw
 _RAMP = np.float32(0.3)  # of either limit, over which a sample fades out. One that flipped could outweigh the noise.
 _SMALLEST_PILE = 12  # samples, which chance does not put in one narrow range
 _PILE_DENSITY = 4.0  # times that of the values around, so that three in four of a pile's samples are impulses
-_STUCK, _WIDEST_STUCK = 0.8, 8  # lines with that share in the pile have failed, and so many side by side are no patch
+_WIDEST_STUCK = 8  # lines; so many side by side are no patch
 _PILE_WIDTHS = 2.0 ** -np.arange(2, 24)  # the half-widths that are tried, in noise deviations
 
 
@@ -150,7 +151,7 @@ def _pile(ordered: Floats, deviation: float, quantum: float) -> tuple[float, flo
 
 def _in_patches(hit: np.ndarray) -> bool:
     """Whether neighbours are hit together, both down and across, far more often than chance has it."""
-    hit = hit[np.ix_(*(~narrow(hit.mean(along) > _STUCK, _WIDEST_STUCK) for along in (1, 0)))]
+    hit = hit[np.ix_(*(~narrow(hit.mean(along) > STUCK, _WIDEST_STUCK) for along in (1, 0)))]
     if not hit.any():
         return False
     pairs = min(np.count_nonzero(hit[1:] & hit[:-1]), np.count_nonzero(hit[:, 1:] & hit[:, :-1]))

@@ -85,19 +85,12 @@ def _far_columns(image: Floats, bulk: Floats) -> Mask:
 
 def drop_foreign(image: Floats, dead: Mask) -> Floats:
     """In place, by the others. A column whose regression misses as a patch's does goes too. Returns the weights."""
-    cube, live = without_gross_outliers(image), np.asarray(np.isfinite(image).any(0))
-    weights: Floats = np.ones(live.shape)
-    of_lines: Floats = np.ones(live.shape)
-    for _ in range(_ROUNDS if live.sum() >= _PIXELS_PER_BAND * len(cube) else 0):
-        mean = cube.mean((1, 2), where=live, dtype=np.float64, keepdims=True).astype(np.float32)
-        cube -= mean
-        cube *= live
-        moments = covariance(cube.reshape(len(cube), -1), live.sum())
-        of_rows = _line_weights(image.swapaxes(1, 2), cube.swapaxes(1, 2), live.T, mean, moments)
-        of_lines = of_rows[:, None] * _line_weights(image, cube, live, mean, moments)
-        scale = np.sqrt(np.diag(moments)) + 1e-30
-        values, vectors = np.linalg.eigh(moments / np.outer(scale, scale))
-        whitening = vectors / np.sqrt(np.maximum(values, 0) + 1e-9)
+    live = np.asarray(np.isfinite(image).any(0))
+    if live.sum() < _PIXELS_PER_BAND * len(image):
+        return live.astype(np.float32)
+    cube, mean, moments = _centred(image, live)
+    for _ in range(_ROUNDS):
+        whitening, scale = _whitening(moments)
         white = combine(whitening.T / scale, cube)
         by_column = np.abs(whitening @ _take_line_medians(white, live))
         distance = np.einsum("byx,byx->yx", white, white)
@@ -118,25 +111,41 @@ def drop_foreign(image: Floats, dead: Mask) -> Floats:
         live &= ~gone
         if not (gone.any() or failed.any()):
             break
-        cube = without_gross_outliers(image)
-    weights = weights * of_lines * live
+        cube, mean, moments = _centred(image, live)
+    weights *= _line_weights(image, cube, live, mean, moments) * live
+    weights *= _line_weights(image.swapaxes(1, 2), cube.swapaxes(1, 2), live.T, mean, moments)[:, None]
     return np.asarray(weights * live.sum() / max(weights.sum(), 1e-30), np.float32)
+
+
+def _centred(image: Floats, live: Mask) -> tuple[Floats, Floats, Floats]:
+    """The image less its mean and its gross outliers, that mean, and the covariance."""
+    cube = without_gross_outliers(image)
+    mean = cube.mean((1, 2), where=live, dtype=np.float64, keepdims=True).astype(np.float32)
+    cube -= mean
+    cube *= live
+    return cube, mean, covariance(cube.reshape(len(cube), -1), live.sum())
+
+
+def _whitening(moments: Floats) -> tuple[Floats, Floats]:
+    """(band, direction), for bands that are divided by their deviations; and those deviations."""
+    scale = np.sqrt(np.abs(np.diag(moments))) + 1e-30
+    values, vectors = np.linalg.eigh(moments / np.outer(scale, scale))
+    return vectors / np.sqrt(np.maximum(values, 0) + 1e-9), scale
 
 
 def _line_weights(image: Floats, cube: Floats, live: Mask, mean: Floats, moments: Floats) -> Floats:
     """From 1 to 0 for the few columns that stand far from those beside them, in the metric of the scatter within lines.
 
-    `cube` is the image less its `mean` and its gross outliers, and `moments` its covariance.
+    `cube`, `mean` and `moments` are from `_centred`.
     """
     lengths, some = live.sum(0), np.s_[:: max(len(live) // (2 * _MEDIAN_OF), 1)]
     judged = live[some].sum(0) >= _MEDIAN_OF / 2
     if judged.sum() < NEIGHBOURS or len(cube) < FEW_BANDS:
         return np.ones(len(judged))
-    sums, scale = cube.sum(1, dtype=np.float64), np.sqrt(np.diag(moments))[:, None] + 1e-30
-    within = (moments - sums / np.maximum(lengths, 1) @ sums.T / live.sum()) / scale / scale.T
-    values, vectors = np.linalg.eigh(within)
+    sums = cube.sum(1, dtype=np.float64)
+    directions, scale = _whitening(moments - sums / np.maximum(lengths, 1) @ sums.T / live.sum())
     given = np.where(np.isfinite(image[:, some]), image[:, some] - mean, cube[:, some])
-    whitening = (vectors / np.sqrt(np.maximum(values, 0) + 1e-9) / scale).T
+    whitening = directions.T / scale
     brighter = whitening @ mean.ravel()
     whitening -= np.outer(brighter, brighter @ whitening) / (brighter @ brighter + 1e-30)  # such a line is a road
     profile = median_where(combine(whitening, given), live[None, some], 1, 0)[:, 0, judged]

@@ -19,7 +19,7 @@ from scipy.linalg import eigh
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.gaps import RUN
 from hsiscale._numerics.images import combine
-from hsiscale._numerics.line_steps import Lines, step_weights, steps_across
+from hsiscale._numerics.line_steps import Lines, step_weights, steps_across, worse_end
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._survey.elements import SHORTEST_LINE, ElementFits, as_columns, second_half
 from hsiscale._survey.robust import MAD, NEIGHBOURS, like_ground, robust_variance, running_median
@@ -196,16 +196,12 @@ def _from_steps(
         return basis @ prior.patterns @ modes, strength, prior.shared @ dwarfing(np.abs(modes - running_median(modes)))
 
     (weights, _), striped = step_weights(steps, valid, halves), evidence.widespread > 0
-    with_all, of_all, in_modes = estimate(weights, max(striped, evidence.gross.max()), _at_steps(evidence.gross))
+    with_all, of_all, in_modes = estimate(weights, max(striped, evidence.gross.max()), worse_end(evidence.gross))
     gross = np.clip(in_modes, evidence.gross, 1).astype(np.float32)
     if not gross.any():
         return with_all, np.full(len(gross), of_all)
-    found, strength, _ = estimate(weights * (1 - _at_steps(gross)), striped)
+    found, strength, _ = estimate(weights * (1 - worse_end(gross)), striped)
     return found + gross * (with_all - found), strength + gross * (of_all - strength)
-
-
-def _at_steps(of_lines: Floats) -> Floats:
-    return np.maximum(of_lines, np.roll(of_lines, -1))
 
 
 def pattern_images(patterns: Floats, projection: Projection, levels: Floats, turned: bool) -> Floats:
