@@ -156,7 +156,8 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discoun
     limit *= 1 + _LONG_TAILS * model.leverage**6 / (1 + (rate.mean() / _RARE) ** 2)
     if bands < RUN:  # one or two bands cannot tell an impulse from a small object
         limit[:] = _FARTHEST**4
-    bandwise = np.array([limit, 1 - model.leverage, model.variance_slope], np.float32)
+    of_scene = (1 + model.basis**2 @ model.eigenvalues) ** -0.5
+    bandwise = np.array([limit, 1 - model.leverage, model.variance_slope, of_scene], np.float32)
     pixels = np.flatnonzero(weighted_fit.suspects(w, fit, outliers, bandwise))
     fitted = (w, fit, outliers, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
     in_parts(lambda part: weighted_fit.around_outliers(pixels[part], *fitted), len(pixels))

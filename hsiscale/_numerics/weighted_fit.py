@@ -24,6 +24,7 @@ _FULL_WEIGHT = 0.95  # a weight above it counts as 1, which keeps the list of ou
 _FAINT, _BELOW_THE_LIMIT = 0.125, np.float32(3.9)
 _USUAL_LIMIT = np.float32(16)  # under a higher one the chance rises that much more slowly, since more hangs on it
 _SURE = 0.99  # the chance that it takes in a pixel that misfits everywhere
+_SPIKE, _DWARFS, _AROUND = 8, 4, 6  # deviations of a band; times half of so many bands around it, as no ground is
 _SOLVED = 1e-3  # the squared error of the coefficients, in noise units
 _MEAN_ROOT = np.float32(0.72)  # of that smaller residual: 0.63 for white noise, and about this where bands share theirs
 
@@ -165,6 +166,27 @@ def _reweigh(
 
 
 @kernel
+def _drop_spikes(w: Floats, scale: Floats, weight: Floats, sizes: Floats) -> bool:
+    """Takes the weight of samples that tower over the bands around them, and says whether there are any.
+
+    Least squares would follow two of them so closely that the sound bands between seemed to be the outliers.
+    `scale` is one over each band's deviation in the scene.
+    """
+    bands, largest, found = len(w), np.float32(0), False
+    for b in range(bands):
+        sizes[b] = abs(w[b]) * scale[b]
+        largest = max(largest, sizes[b])
+    for b in range(bands if largest > _SPIKE and bands > _AROUND else 0):
+        first, dwarfed, known = max(min(b - _AROUND // 2, bands - _AROUND - 1), 0), 0, -1
+        for other in range(first, first + _AROUND + 1 if sizes[b] > _SPIKE else 0):
+            known += w[other] != 0
+            dwarfed += (w[other] != 0) & (sizes[b] > _DWARFS * sizes[other])
+        if dwarfed and 2 * dwarfed >= known:
+            weight[b], found = 0, True
+    return found
+
+
+@kernel
 def around_outliers(
     pixels: Integers,
     values: Floats,
@@ -189,8 +211,12 @@ def around_outliers(
             weight[b] = present[b]
         for k in range(rank):
             z[k] = coefficients[k, pixel]
-        for _ in range(_ROUNDS):
-            (change, narrowing), count = _reweigh(w, f, present, weight, bandwise, scratch), 0
+        spiked = _drop_spikes(w, bandwise[3], weight, scratch)
+        if spiked:
+            z[:] = 0
+        for turn in range(-1 if spiked else 0, _ROUNDS):
+            change, narrowing = _reweigh(w, f, present, weight, bandwise, scratch) if turn >= 0 else (1.0, 1.0)
+            count = 0
             for b in range(bands):
                 listed[count], chances[count] = b, 1 - weight[b]
                 count += weight[b] < _FULL_WEIGHT

@@ -132,21 +132,24 @@ def _quantum(values: Floats, counts: Integers) -> float:
 
 
 def _pile(ordered: Floats, deviation: float, quantum: float) -> tuple[float, float] | None:
-    """Around the densest values, the range that holds the most beyond _PILE_DENSITY times its share."""
+    """Around the densest values or an end, the range that holds the most beyond _PILE_DENSITY times its share."""
     if len(ordered) < 4 * _SMALLEST_PILE:
         return None
     run = _SMALLEST_PILE
     while 4 * run < len(ordered) and (ordered[2 * run :] == ordered[: -2 * run]).any():  # whole numbers tie
         run *= 2
-    centre = ordered[np.argmin(ordered[run:] - ordered[:-run]) + run // 2]
+    densest = ordered[np.argmin(ordered[run:] - ordered[:-run]) + run // 2]
+    # A fill at an end of the range may be rarer than each of a dark band's whole numbers.
+    centres = np.array([densest, ordered[_SMALLEST_PILE // 2], ordered[-_SMALLEST_PILE // 2]])[:, None]
     reach, widths = max(deviation, 2 * quantum), deviation * _PILE_WIDTHS
     # The background is that of the denser side, beyond the widest range that is tried.
-    sides = np.diff(np.searchsorted(ordered, centre + reach * np.array([-1.3, -0.3, 0.3, 1.3])))[::2]
-    first, end = np.searchsorted(ordered, centre - widths), np.searchsorted(ordered, centre + widths, "right")
-    expected = (sides.max() + 1) / reach * (2 * widths + quantum)
+    sides = np.diff(np.searchsorted(ordered, centres + reach * np.array([-1.3, -0.3, 0.3, 1.3])))[:, ::2]
+    first, end = np.searchsorted(ordered, centres - widths), np.searchsorted(ordered, centres + widths, "right")
+    expected = (sides.max(1, keepdims=True) + 1) / reach * (2 * widths + quantum)
     surplus = end - first - _PILE_DENSITY * expected
-    best = surplus.argmax()
-    return (centre - widths[best], centre + widths[best]) if surplus[best] >= _SMALLEST_PILE else None
+    place, best = np.unravel_index(surplus.argmax(), surplus.shape)
+    centre = centres[place, 0]
+    return (centre - widths[best], centre + widths[best]) if surplus[place, best] >= _SMALLEST_PILE else None
 
 
 def _in_patches(hit: np.ndarray) -> bool:

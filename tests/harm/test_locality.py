@@ -82,6 +82,32 @@ def test_a_percent_of_scattered_garbage_does_not_sway_the_statistics():
     assert np.abs(restored(cube, stats=stats) - undisturbed("subspace-tv"))[:, ~hit].max() < 3 * SIGMA
 
 
+def with_a_fill(cube, value):
+    hit = np.random.default_rng(0).random(cube.shape) < 0.01
+    return np.where(hit, value, cube).astype("f4"), hit
+
+
+def test_gross_errors_in_neighbouring_bands_do_not_spoil_the_band_between():
+    plain = noisy(mixture(100, 100, 16), 1e-3)
+    cube, _ = with_a_fill(plain, np.random.default_rng(1).uniform(2, 6, plain.shape))
+    cube[:, ::9, ::9] = plain[:, ::9, ::9]
+    cube[[0, 2], ::9, ::9] = 5
+    assert np.abs(restored(cube) - plain)[1, ::9, ::9].max() < 0.02
+
+
+def test_a_fill_is_found_among_more_frequent_whole_numbers():
+    cube, _ = with_a_fill(np.round(noisy(mixture(100, 100, 40)) * 100), 255)
+    assert (surveyed(cube).impulse_values == 255).any(1).all()
+
+
+@pytest.mark.parametrize("garbled", [False, True])
+def test_a_percent_of_fill_does_not_spoil_the_other_samples_of_a_real_scene(shared, garbled):
+    plain = hsiscale.open_cube(shared / "cubes" / "jasperRidge2_R198.mat").to_numpy()
+    cube, hit = with_a_fill(plain, np.random.default_rng(1).uniform(1e4, 65535, plain.shape) if garbled else 65535)
+    change = (restored(cube) - plain) / surveyed(plain).noise[:, None, None]
+    assert rms(change[~hit]) < 1.1 and np.abs(change[~hit]).max() < 20
+
+
 def test_a_patch_that_fills_a_window_of_the_sample_does_not_sway_it():
     cube = noisy(mixture(480, 480, 20))
     plain = surveyed(cube)
