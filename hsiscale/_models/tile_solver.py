@@ -118,7 +118,9 @@ class TileSolver:
             pixels = by_element(np.array([live, wanted]), axis)
             _bridge(by_element(solved, axis), by_element(flags, axis), pixels, lost)
         for band, kept in zip(screen.bands, screen.kept, strict=True):  # what was filled there is not the result
-            seen[band][kept], solved[band][kept] = np.nan, self.stats.mean[band]
+            seen[band][kept], solved[band][kept] = np.nan, min(self.stats.mean[band], bounds.ceiling[band])
+            # Among clipped bands a sample has no neighbours to vouch for it, and the fit is a wild guess.
+            np.minimum(solved[band], bounds.ceiling[band], out=solved[band], where=flags[band] == Flag.OUTLIER)
         solved[absent] = self.stats.mean[absent, None, None]
         balance = Balance.of(seen, solved, flags, live, self.stats, self.model.has_sparse_term)
         solved[absent], flags[absent] = data[bands[absent]], 0

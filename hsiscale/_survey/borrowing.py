@@ -5,7 +5,7 @@ compared: the size of the noise, its course along the spectrum, and the errors o
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,7 @@ from hsiscale._numerics.parallel import IN_ORDER
 from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.census import CELL
 from hsiscale._survey.elements import SHORTEST_LINE, ElementFits
+from hsiscale._survey.imputation import imputed
 from hsiscale._survey.robust import robust_variance
 from hsiscale._survey.rounds import Estimate, alternate, settled
 from hsiscale._survey.sample import Sample, SwathWindows
@@ -63,6 +64,7 @@ def examine(swaths: Sequence[SwathWindows], starts: Integers | None, stats: Stat
     if sample.live.sum() < max(_PIXELS_PER_BAND * used.sum(), 2 * FEW_BANDS**2):
         return Verdict(unclipped=unclipped)
 
+    sample = replace(sample, guess=imputed(sample.image, sample.dead))
     first = Estimate.first(sample, sample.live.astype(np.float32), Search(True, None))
     estimate = settled(sample, alternate(IN_ORDER, sample, sample.swaths, first))
     if refusal := _of_other_noise(estimate, stats, used, float(level)):

@@ -46,14 +46,18 @@ class Estimate:
 
     @classmethod
     def first(cls, sample: Sample, weights: Floats, search: Search) -> Self:
-        (model, impulse_rate), tables = first_model(sample, weights, search), Tables.none(sample)
+        (model, impulse_rate), tables = first_model(sample.guessed(), weights, search), Tables.none(sample)
         return cls(model, tables, search, weights, impulse_rate, tables)
 
 
 def alternate(steps: Steps, sample: Sample, count: int, estimate: Estimate) -> Estimate:
-    """The plan of the rounds that every sample takes. It has `count` swaths."""
+    """The plan of the rounds that every sample takes. It has `count` swaths.
+
+    The first model lacks the faint components, so it would fill large gaps worse than the sample's own guess.
+    """
     swaths = steps.parts(Sample.swath, sample, count)
-    for number in range(1, _ROUNDS + 1):
+    estimate = _round(steps, sample, [steps.run(Sample.guessed, swath) for swath in swaths], estimate, 1)
+    for number in range(2, _ROUNDS + 1):
         estimate = _round(steps, sample, swaths, estimate, number)
     return estimate
 

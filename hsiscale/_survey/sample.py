@@ -5,7 +5,7 @@ is still a column of the scene.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -92,6 +92,7 @@ class Sample:
     swaths: int
     windows: list[tuple[slice, slice]]
     first: int = 0  # the number of its first swath, if it is part of a larger sample
+    guess: Floats | None = None  # the image with its large gaps filled
 
     @classmethod
     def of(cls, swaths: Sequence[SwathWindows], active: Mask, bounds: Bounds) -> Self:
@@ -135,7 +136,11 @@ class Sample:
         width = self.image.shape[2] // self.swaths
         left, part = number * width, np.s_[..., number * width : (number + 1) * width]
         windows = [(y, slice(0, x.stop - left)) for y, x in self.windows if x.start == left]
-        return type(self)(self.image[part].copy(), self.dead[part], 1, windows, number)
+        guess = None if self.guess is None else self.guess[part].copy()
+        return type(self)(self.image[part].copy(), self.dead[part], 1, windows, number, guess)
+
+    def guessed(self) -> Self:
+        return self if self.guess is None else replace(self, image=self.guess, guess=None)
 
     @cached_property
     def column_counts(self) -> Integers:

@@ -12,6 +12,7 @@ from hsiscale._numerics.parallel import IN_ORDER, Ended, Steps
 from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.few_bands import hot_offsets
 from hsiscale._survey.fit import finished
+from hsiscale._survey.imputation import imputed
 from hsiscale._survey.robust import TAIL, quantiles, signal_range, thinned
 from hsiscale._survey.rounds import Estimate, alternate
 from hsiscale._survey.sample import Sample, Swath, SwathWindows
@@ -88,7 +89,10 @@ def start(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> 
     """Screening may take the last samples of a band that is nearly all clipped. Then it ends with the bands left."""
     sample = _sample_of(swaths, blank, True)
     hot = _take_hot_offsets(sample, search)
-    weights = drop_foreign(sample.image, sample.dead)
+    sample = replace(sample, guess=imputed(sample.image, sample.dead))
+    weights = drop_foreign(sample.guessed().image, sample.dead)
+    if sample.guess is not None:
+        sample.image[np.isnan(sample.guess)] = np.nan
     if not (left := _enough(sample.image, blank.bounds)).all():
         raise Ended(left)
     return Start(sample, hot, Estimate.first(sample, weights, search))

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from mixtures import SIGMA, labelled, mixture, noisy, restored, rms, surveyed
@@ -50,6 +52,30 @@ def test_each_band_may_have_its_own_ceiling():
     np.testing.assert_allclose(stats.noise, NOISE, rtol=0.08)
     assert "in 40 of the bands" in " ".join(stats.notes)
     assert (restored(cube, stats=stats) == cube)[cube == ceilings].all()
+
+
+def test_bands_that_are_clipped_on_most_of_the_ground_keep_the_rest():
+    ceilings = np.where(np.arange(40) % 20 > 8, np.quantile(CLEAN, 0.2, axis=(1, 2)), np.inf).astype("f4")
+    cube = np.minimum(noisy(CLEAN, 1), ceilings[:, None, None])
+    stats = surveyed(cube)
+    np.testing.assert_allclose(stats.noise, 1, rtol=0.3)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "the result leaves")
+        error = np.where(cube < ceilings[:, None, None], restored(cube, stats=stats) - CLEAN, np.nan)
+    assert max(map(rms, error)) < 0.7
+    assert np.isfinite(restored(cube[:, ::-1], stats=stats)).all()
+
+
+def test_a_real_scene_whose_vegetation_is_clipped_keeps_its_noise(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "a_hsi_img_for_VI_demo.mat").to_numpy()
+    ratio = surveyed(np.minimum(cube, np.quantile(cube, 0.88).astype("f4"))).noise / surveyed(cube).noise
+    assert ratio.max() < 1.8
+
+
+def test_a_sample_among_clipped_ones_is_not_replaced_by_a_value_above_the_ceiling():
+    cube = counts(with_panel())
+    cube[18, 30, 70] = 900
+    assert restored(cube)[18, 30, 70] <= 4095
 
 
 @pytest.mark.parametrize("kind", ["whole numbers", "repeated pixels", "salt", "rare salt", "stuck column"])

@@ -1,0 +1,53 @@
+"""A first guess at the samples that a band lacks on much of the ground, as where it is clipped.
+
+The rounds of the fit fill gaps from their own model, which converges too slowly where the gaps are large. Here the
+bands are taken from the most complete to the least, and each is regressed on those before it. For gaps that lie within
+each other, as clipping leaves them, that is the maximum likelihood estimate (Anderson, 1957).
+"""
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Mask
+from hsiscale._survey.impulses import without_gross_outliers
+
+_LARGE = 0.03  # of a band; the first model can do without so many pixels
+_FITTED_ON = 10  # pixels for each band, at which the fit adds a twentieth to the error
+_RIDGE = 1e-9  # of a band's variance, for bands that repeat each other
+
+
+def imputed(image: Floats, dead: Mask) -> Floats | None:
+    """A copy with the large gaps filled, if there are any. `dead` (band, column) marks the gaps that do not count."""
+    missing = np.isnan(image)
+    live = ~missing.all(0)
+    missing &= live
+    lacking = (missing.sum(1, np.int32) * ~dead).sum(1) / max(live.sum(), 1)
+    order, complete = np.argsort(lacking, kind="stable"), np.count_nonzero(lacking <= _LARGE)
+    if complete in (0, len(image)):
+        return None
+    small = missing & (lacking <= _LARGE)[:, None, None]
+    result, random = np.where(small, without_gross_outliers(image), image), np.random.default_rng(0)
+    pixels, shuffled = result.reshape(len(image), -1), random.permutation(live.size)
+    for place, band in list(enumerate(order))[complete:]:
+        seen = shuffled[np.isfinite(pixels[band, shuffled])][: _FITTED_ON * len(image)]
+        gaps, scatter = np.flatnonzero(missing[band]), random.standard_normal(live.size)
+        # With few pixels, the nearest bands have to do.
+        guides = order[:place][np.argsort(np.abs(order[:place] - band), kind="stable")[: len(seen) // 3]]
+        if len(guides):
+            guess, error = _regression(pixels[np.ix_(guides, seen)], pixels[band, seen], pixels[np.ix_(guides, gaps)])
+            pixels[band, gaps] = guess + error * scatter[gaps]  # without it the band would seem free of noise
+    result[small] = np.nan
+    return result
+
+
+def _regression(guides: Floats, values: Floats, elsewhere: Floats) -> tuple[Floats, float]:
+    """The values that other pixels' guides predict, NaN where one is missing, and the deviation of the error."""
+    whole = np.isfinite(guides).all(0)
+    if (freedom := whole.sum() - len(guides) - 1) < 1:
+        return np.full(elsewhere.shape[1], np.nan), 0.0
+    known = np.vstack([guides[:, whole], values[whole]], dtype=np.float64)
+    mean = known.mean(1, keepdims=True)
+    known -= mean
+    products = known[:-1] @ known.T
+    slopes = np.linalg.solve(products[:, :-1] + np.diag(_RIDGE * np.diag(products) + 1e-60), products[:, -1])
+    error = np.linalg.norm(known[-1] - slopes @ known[:-1]) / np.sqrt(freedom)
+    return mean[-1] + slopes @ (elsewhere - mean[:-1]), float(error)
