@@ -3,6 +3,7 @@
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.grid import segments
 
 
@@ -47,3 +48,17 @@ def remove_spikes(cube: Floats, breaks: Mask, limits: Floats) -> None:
             inner = np.maximum(np.minimum(a, b), np.minimum(c, d)), np.minimum(np.maximum(a, b), np.maximum(c, d))
             median = median_of_three(*inner, middle)
             np.copyto(part[k], median, where=np.abs(middle - median) > limit)
+
+
+@kernel
+def median_of_four(a: np.float32, b: np.float32, c: np.float32, d: np.float32) -> np.float32:
+    return np.float32(0.5) * (max(min(a, b), min(c, d)) + min(max(a, b), max(c, d)))
+
+
+@kernel
+def median_around(image: Floats, width: int, pixel: int) -> np.float32:
+    """Of the four pixels beside one of a flat image, which is mirrored at its edges."""
+    x, last = pixel % width, len(image) - 1
+    left, right = pixel - (1 if x else -1), pixel + (1 if x < width - 1 else -1)
+    above, below = pixel - (width if pixel >= width else -width), pixel + (width if pixel + width <= last else -width)
+    return median_of_four(image[min(left, last)], image[max(right, 0)], image[min(above, last)], image[max(below, 0)])

@@ -7,6 +7,9 @@ bands of its pixel, since an odd material misfits here and there across its spec
 In a resampled scene one impulse covers 2 x 2 pixels, and a failed element a line two pixels wide. There the neighbours
 in space count only within a full block of 3 x 3 outliers.
 
+Of two bands that only predict each other, the fit may blame the sound one. So a gross outlier is also kept if its
+replacement would stand out from the pixels around it twice as far as it does.
+
 Counts and verdicts are fractions. A verdict of yes or no would flip when a distant pixel nudges the statistics.
 """
 
@@ -16,8 +19,9 @@ from scipy.special import bdtrc
 
 from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.filling import median_around
 from hsiscale._numerics.parallel import in_parts
-from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
+from hsiscale._numerics.weighted_fit import GROSS, LEAST_VARIANCE, MISSING
 
 _REACH = 3  # bands to either side: the width of a narrow absorption feature
 _NEIGHBOURS = 8 + 2 * _REACH
@@ -126,6 +130,10 @@ def _lower(
             kept = max(spectral + _around(patch, resampled) - allowed[0, band], spectral - allowed[1, band])
             kept = max(0.5 + (kept - 0.5) / np.sqrt(1 + _UNSURE * variance), odd)
             kept = _unit(0.5 + (kept - 0.5) / abs(scale))  # half of a cosmic ray is of no use to anyone
+            value, replacement = values[band, y, x], fit[band, y, x]
+            if abs(value - replacement) > GROSS:
+                usual = median_around(values[band].ravel(), columns, pixel)
+                kept = max(kept, _unit(abs(replacement - usual) / (abs(value - usual) + GROSS) - 1))
             marks[band] = np.uint8(marks[band] * (1 - kept) + 0.5)
 
 

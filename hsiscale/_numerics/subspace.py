@@ -159,7 +159,7 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discoun
     of_scene = (1 + model.basis**2 @ model.eigenvalues) ** -0.5
     bandwise = np.array([limit, 1 - model.leverage, model.variance_slope, of_scene], np.float32)
     pixels = np.flatnonzero(weighted_fit.suspects(w, fit, outliers, bandwise))
-    fitted = (w, fit, outliers, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
+    fitted = (columns, w, fit, outliers, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
     in_parts(lambda part: weighted_fit.around_outliers(pixels[part], *fitted), len(pixels))
     images = (-1, rows, columns)
     fit, coefficients, lost = (part.reshape(images) for part in (fit, coefficients, lost))

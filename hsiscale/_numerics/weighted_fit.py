@@ -12,6 +12,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.filling import median_around
 
 MISSING = 255  # marks a sample without a value; probabilities are held as 0 to 254
 LEAST_VARIANCE = np.float32(0.1)  # of a dark sample, relative to its band's mean variance
@@ -24,6 +25,7 @@ _FULL_WEIGHT = 0.95  # a weight above it counts as 1, which keeps the list of ou
 _FAINT, _BELOW_THE_LIMIT = 0.125, np.float32(3.9)
 _USUAL_LIMIT = np.float32(16)  # under a higher one the chance rises that much more slowly, since more hangs on it
 _SURE = 0.99  # the chance that it takes in a pixel that misfits everywhere
+GROSS = 20  # noise deviations; a smaller misfit cannot do much harm, and the search would slow noisy scenes
 _SPIKE, _DWARFS, _AROUND = 8, 4, 6  # deviations of a band; times half of so many bands around it, as no ground is
 _SOLVED = 1e-3  # the squared error of the coefficients, in noise units
 _MEAN_ROOT = np.float32(0.72)  # of that smaller residual: 0.63 for white noise, and about this where bands share theirs
@@ -166,29 +168,47 @@ def _reweigh(
 
 
 @kernel
-def _drop_spikes(w: Floats, scale: Floats, weight: Floats, sizes: Floats) -> bool:
+def _without_spikes(
+    values: Floats, width: int, pixel: int, w: Floats, fit: Floats, scale: Floats, weight: Floats, sizes: Floats
+) -> bool:
     """Takes the weight of samples that tower over the bands around them, and says whether there are any.
 
-    Least squares would follow two of them so closely that the sound bands between seemed to be the outliers.
-    `scale` is one over each band's deviation in the scene.
+    Least squares would follow one so closely that a sound band beside it seemed to be the outlier. They are sought in
+    the spectrum, and in its difference from the pixels around. `scale` is one over each band's deviation in the scene.
     """
-    bands, largest, found = len(w), np.float32(0), False
+    bands, misfit = len(w), np.float32(0)
     for b in range(bands):
-        sizes[b] = abs(w[b]) * scale[b]
-        largest = max(largest, sizes[b])
-    for b in range(bands if largest > _SPIKE and bands > _AROUND else 0):
-        first, dwarfed, known = max(min(b - _AROUND // 2, bands - _AROUND - 1), 0), 0, -1
-        for other in range(first, first + _AROUND + 1 if sizes[b] > _SPIKE else 0):
-            known += w[other] != 0
-            dwarfed += (w[other] != 0) & (sizes[b] > _DWARFS * sizes[other])
-        if dwarfed and 2 * dwarfed >= known:
+        misfit = max(misfit, abs(w[b] - fit[b]) * weight[b])
+    if misfit < GROSS or bands <= _AROUND:
+        return False
+    for b in range(bands):
+        sizes[b] = abs(w[b]) * scale[b] * weight[b]
+    found = False
+    for b in range(bands):
+        if sizes[b] > _SPIKE and _towers(sizes, b):
+            weight[b], found = 0, True
+    for b in range(bands):
+        sizes[b] = abs(w[b] - median_around(values[b], width, pixel)) * scale[b] * weight[b]
+    for b in range(bands):
+        if sizes[b] > GROSS * scale[b] and _towers(sizes, b):
             weight[b], found = 0, True
     return found
 
 
 @kernel
+def _towers(sizes: Floats, band: int) -> bool:
+    """Over half of the bands around it. A gap has the size 0."""
+    first, dwarfed, known = max(min(band - _AROUND // 2, len(sizes) - _AROUND - 1), 0), 0, -1
+    for other in range(first, first + _AROUND + 1):
+        known += sizes[other] > 0
+        dwarfed += 0 < _DWARFS * sizes[other] < sizes[band]
+    return dwarfed > 0 and 2 * dwarfed >= known
+
+
+@kernel
 def around_outliers(
     pixels: Integers,
+    width: int,
     values: Floats,
     fit: Floats,
     outlier: Integers,
@@ -211,7 +231,7 @@ def around_outliers(
             weight[b] = present[b]
         for k in range(rank):
             z[k] = coefficients[k, pixel]
-        spiked = _drop_spikes(w, bandwise[3], weight, scratch)
+        spiked = _without_spikes(values, width, pixel, w, f, bandwise[3], weight, scratch)
         if spiked:
             z[:] = 0
         for turn in range(-1 if spiked else 0, _ROUNDS):

@@ -74,12 +74,13 @@ class Factors:
         return float(max(white, np.interp(upper, _OF_RESAMPLED, (1, 0)) * np.interp(averages, _ENOUGH, (0, 1))))
 
 
-def shared_noise(factors: Factors | None, independent: Floats) -> tuple[Floats, Floats | None]:
+def shared_noise(factors: Factors | None, mostly_noise: float, independent: Floats) -> tuple[Floats, Floats | None]:
     """The deviations and the whitening taps, in the units of the factors' moments.
 
     Without evidence of it they are the `independent` deviations and None. From there they fade in with the evidence.
     """
-    taps, share = (factors and _autoregression(factors)) or (None, 0.0)
+    taps, share = (_autoregression(factors) if factors and mostly_noise else None) or (None, 0.0)
+    share *= mostly_noise
     if taps is None or share <= 0:
         return independent, None
     if share < 1:
@@ -94,7 +95,7 @@ def _autoregression(factors: Factors) -> tuple[Floats, float] | None:
     total, persistence, bands = factors.total, factors.persistence, len(factors.total)
     edge = float(np.median(persistence)) * noise_edge(bands, factors.count / PIXELS_PER_AVERAGE)
     signal = _Signal.of(total @ factors.filters, _chance(persistence, edge))
-    if not (factors.mostly_noise and 0 < signal.chances.sum() < bands / 2):
+    if not 0 < signal.chances.sum() < bands / 2:
         return None
     white, white_misfit = _restricted_fit(total, signal, np.sqrt(np.diag(np.linalg.inv(total)))[:, None], 0, 3)
     # Shared noise has a continuous range of eigenvalues. One far above it is a rare material, or interference.
@@ -109,7 +110,7 @@ def _autoregression(factors: Factors) -> tuple[Floats, float] | None:
     if white_misfit - misfit < needed / 2:  # the first rounds bring most of the gain
         return None
     taps, misfit = _restricted_fit(total, signal, taps, _ORDER, _ROUNDS - 2)
-    return taps, factors.mostly_noise * float(np.interp((white_misfit - misfit) / needed, (1, _FULL_EVIDENCE), (0, 1)))
+    return taps, float(np.interp((white_misfit - misfit) / needed, (1, _FULL_EVIDENCE), (0, 1)))
 
 
 def _chance(values: Floats, threshold: float) -> Floats:

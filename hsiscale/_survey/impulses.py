@@ -4,6 +4,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.filling import median_of_four
 from hsiscale._survey.elements import STUCK
 from hsiscale._survey.robust import MAD, narrow, quantiles, steady_quantiles, thinned
 
@@ -42,7 +43,7 @@ def _neighbour_median(pixels: Floats, centre: Floats, spread: Floats, out: Float
         a, b, c, d, result = near[0], near[1], near[2], near[3], out[band]
         level, scale = centre[band], spread[band]
         for i in range(count):
-            result[i] = level + _median_of_four(a[i], b[i], c[i], d[i]) * scale
+            result[i] = level + median_of_four(a[i], b[i], c[i], d[i]) * scale
 
 
 def without_gross_outliers(cube: Floats) -> Floats:
@@ -78,15 +79,10 @@ def _keep_plausible(cube: Floats, predicted: Floats, limits: Floats) -> None:
                 miss[y + 2, 1:],
             )
             for x in range(columns):
-                unshared = here[x] - _median_of_four(above[x], below[x], left[x], right[x])
+                unshared = here[x] - median_of_four(above[x], below[x], left[x], right[x])
                 beyond = min(abs(here[x]) / limit, abs(unshared) / (_UNSHARED * abs(here[x]) + tiny))
                 kept = min(max(one - (beyond - one) / _RAMP, zero), one)
                 guess[x] = guess[x] + kept * here[x] if kept < one or np.isnan(line[x]) else line[x]
-
-
-@kernel
-def _median_of_four(a: np.float32, b: np.float32, c: np.float32, d: np.float32) -> np.float32:
-    return np.float32(0.5) * (max(min(a, b), min(c, d)) + min(max(a, b), max(c, d)))
 
 
 def impulse_ranges(cube: Floats) -> Floats:

@@ -42,7 +42,12 @@ class Estimate:
     course: Course | None = None
     redundancy: float = 1.0
     change: float = np.inf
-    told_in_space: bool = False  # whether the bands were too few to tell the noise by themselves
+    mostly_noise: float = 1.0  # the least that the `Factors` have shown since the streaks were sought
+
+    @property
+    def told_in_space(self) -> bool:
+        """Whether the bands were too few to tell the noise by themselves."""
+        return self.mostly_noise < 1 and len(self.model.noise) < SOME_BANDS
 
     @classmethod
     def first(cls, sample: Sample, weights: Floats, search: Search) -> Self:
@@ -169,15 +174,16 @@ def _sums(projection: Projection, swath: Sample, model: Subspace, weights: Float
 
 
 def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums], number: int) -> Estimate:
-    earlier, (model, told_in_space) = estimate.model, _refitted(estimate, sums, number > 1)
+    earlier, (model, mostly_noise) = estimate.model, _refitted(estimate, sums, number > 1)
     change = float(np.mean(np.abs(np.log(model.noise / earlier.noise))))
     # Such a model must not condemn a line for good. Nor must gains that were fitted before shared noise was known.
     rough = number == 1 or change > _ROUGH or (number == 2 and earlier.taps is not None)
     kept = tables.unmasked(sample) if rough else tables
-    return replace(estimate, model=model, tables=kept, judged=tables, change=change, told_in_space=told_in_space)
+    estimate = replace(estimate, model=model, tables=kept, judged=tables, change=change)
+    return estimate if number == 1 else replace(estimate, mostly_noise=mostly_noise)
 
 
-def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> tuple[Subspace, bool]:
+def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> tuple[Subspace, float]:
     model, course, live = estimate.model, estimate.course, np.hstack([part.live for part in sums])
     measured = noise.with_measured_noise(model, np.sum([part.residuals for part in sums], 0), damped=later)
     shift = np.sum([part.products.plain[-1, :-1] for part in sums], 0) / live.sum()
@@ -193,13 +199,15 @@ def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> tuple[Subsp
     if len(shift) < FEW_BANDS:
         measured = replace(measured, photon=measured.photon * (len(shift) >= PHOTON_BANDS))
     independent, factors = measured.noise / model.noise, Factors.of(noise.with_least_noise(moments, model))
+    # Once a band's noise is found to be small, its lesser impulses pass for signal, and would look like more noise.
+    mostly_noise = min(factors.mostly_noise if factors else 0, estimate.mostly_noise)
     # Until streaks have been sought, they would pass for texture.
-    trust = (factors.mostly_noise if factors else 0) if len(shift) < (SOME_BANDS if later else FEW_BANDS) else 1
+    trust = mostly_noise if len(shift) < (SOME_BANDS if later else FEW_BANDS) else 1
     if trust < 1:
         spatial = _told_in_space(estimate, measured, np.concatenate([part.cube for part in sums], 2), shift)
         spatial = spatial if len(shift) < FEW_BANDS else np.minimum(spatial, independent)
         independent = independent**trust * spatial ** (1 - trust)
-    deviation, taps = shared_noise(factors, independent)
+    deviation, taps = shared_noise(factors, mostly_noise, independent)
     span = spectral.signal_span(moments.whitened(deviation, taps), estimate.redundancy, trust)
     covariance = total.whitened(deviation, taps).plain
     if course:  # strong streaks have to be in the subspace to be removed, or they would be kept as rare signals
@@ -214,7 +222,7 @@ def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> tuple[Subsp
         eigenvalues=eigenvalues,
         taps=taps,
     )
-    return refitted, trust < 1
+    return refitted, mostly_noise
 
 
 def _told_in_space(estimate: Estimate, measured: Subspace, cube: Floats, shift: Floats) -> Floats:

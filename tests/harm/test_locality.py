@@ -108,6 +108,15 @@ def test_a_percent_of_fill_does_not_spoil_the_other_samples_of_a_real_scene(shar
     assert rms(change[~hit]) < 1.1 and np.abs(change[~hit]).max() < 20
 
 
+@pytest.mark.parametrize(("name", "step"), [("Reno150-150-100.mat", 2), ("abu-airport-1.mat", 4)])
+def test_nor_does_garbage_of_every_size_where_the_bands_are_far_apart(shared, name, step):
+    plain, random = hsiscale.open_cube(shared / "cubes" / name).to_numpy()[::step, :110, :110], np.random.default_rng(1)
+    sizes = random.choice([-1, 1], plain.shape) * 10 ** random.uniform(-1, 3, plain.shape)
+    cube, hit = with_a_fill(plain, plain + sizes * plain.std((1, 2), keepdims=True))
+    change = (restored(cube) - plain) / surveyed(plain).noise[:, None, None]
+    assert rms(change[~hit]) < 1.2
+
+
 def test_a_patch_that_fills_a_window_of_the_sample_does_not_sway_it():
     cube = noisy(mixture(480, 480, 20))
     plain = surveyed(cube)
