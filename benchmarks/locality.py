@@ -3,7 +3,7 @@
     python benchmarks/locality.py --scenes FOLDER
 
 Each kind of fault is put at seeded places. A pixel has moved if any of its bands has; the last column counts only those
-whose RMS over the bands has. Takes about seven minutes.
+whose RMS over the bands has. Takes about ten minutes.
 """
 
 import warnings
@@ -31,11 +31,13 @@ FAULTS = (
     ((None, 6, 6), 80),
     ((None, 9, 9), -1e4),
 )
+# Patches of about 1 % of the pixels that could be ground, so that the survey learns from them.
+PLAUSIBLE = (((None, 8, 10), 2.5), ((30, 8, 10), -1), ((1, 8, 10), 0.3))
 
 
 def placed(shape):
     random = np.random.default_rng(0)
-    for sides, size in FAULTS * PLACES:
+    for sides, size in FAULTS * PLACES + PLAUSIBLE * PLACES:
         sides = [side or whole for side, whole in zip(sides, shape, strict=True)]
         starts = random.integers(np.subtract(shape, sides), endpoint=True)
         yield tuple(map(slice, starts, starts + sides)), size
@@ -56,14 +58,16 @@ def main():
     options = parser_for(__doc__, SCENES).parse_args()
     scenes = Scenes(options.scenes)
     names = scenes.among(options.only)
-    heading("Scene", f"Faults of {len(FAULTS) * PLACES} that move any", "Median, %", "Most, %", "Most by RMS, %")
+    count = len(FAULTS) * PLACES
+    plausible = f"Plausible patches of {len(PLAUSIBLE) * PLACES} that move any", "Most, %"
+    heading("Scene", f"Faults of {count} that move any", "Most, %", *plausible, "Most by RMS, %")
     for name in names:
         cube = scenes.delivered(name)[:, :SIDE, :SIDE]
         stats = hsiscale.survey(labelled(cube))
         before = hsiscale.restore(labelled(cube), stats=stats).to_numpy()
         shares, by_rms = np.transpose([moved(cube, stats, before, *fault) for fault in placed(cube.shape)])
-        figures = (f"{figure:.2g}" for figure in (np.median(shares), shares.max(), by_rms.max()))
-        row(title(name), str(np.count_nonzero(shares)), *figures)
+        figures = [(str(np.count_nonzero(part)), f"{part.max():.2g}") for part in np.split(shares, [count])]
+        row(title(name), *figures[0], *figures[1], f"{by_rms.max():.2g}")
 
 
 if __name__ == "__main__":

@@ -132,7 +132,7 @@ def _lower(
             kept = _unit(0.5 + (kept - 0.5) / abs(scale))  # half of a cosmic ray is of no use to anyone
             value, replacement = values[band, y, x], fit[band, y, x]
             if abs(value - replacement) > GROSS:
-                usual = median_around(values[band].ravel(), columns, pixel)
+                usual = median_around(fit[band].ravel(), columns, pixel)
                 kept = max(kept, _unit(abs(replacement - usual) / (abs(value - usual) + GROSS) - 1))
             marks[band] = np.uint8(marks[band] * (1 - kept) + 0.5)
 

@@ -25,6 +25,7 @@ SOME_BANDS = 64  # fewer may still leave fine texture unpredicted; of more, it a
 PHOTON_BANDS = 12  # with fewer, the texture of bright ground would pass for photon noise
 _WINDOW = 8  # pixels a side, of which ground is often flat
 _FLATTEST, _FEWEST_WINDOWS = 0.15, 24  # the share of the ground that is used; in less, k s is lost in chance
+_PIXELS_PER_BAND = 4  # of fewer, the regression leaves nothing
 _GROWTH = 2.5  # k. Towns at a few metres a pixel have 3, and fields 10.
 _OF_SHARED = 0.8  # of the shared detail's growth is the most that a band's own has, since the smoothest is shared
 _TELLING = 1.25, 1.75  # k, from too near the noise's 1 to be told from it
@@ -41,11 +42,11 @@ _LEAST_SHARE = 1e-3  # of the detail's variance is taken for noise, which change
 
 
 def spatial_noise(cube: Floats, level: Floats, live: Mask, streaked: bool) -> Floats | None:
-    """Each band's deviation, or None for a scene without a whole window. `level` is each sample's relative variance.
+    """Each band's deviation, or None for a scene that is too small. `level` is each sample's relative variance.
 
     In a `streaked` scene the fine detail is uneven and shared by the bands anyway, which then tells nothing.
     """
-    if not (whole := _whole(live, _WINDOW)).any():
+    if live.sum() < _PIXELS_PER_BAND * len(cube) or not (whole := _whole(live, _WINDOW)).any():
         return None
     details: list[Floats] = [
         detail / np.sqrt(window_means(level, side), dtype=np.float64)

@@ -136,7 +136,8 @@ def _pile(ordered: Floats, deviation: float, quantum: float) -> tuple[float, flo
         run *= 2
     densest = ordered[np.argmin(ordered[run:] - ordered[:-run]) + run // 2]
     # A fill at an end of the range may be rarer than each of a dark band's whole numbers.
-    centres = np.array([densest, ordered[_SMALLEST_PILE // 2], ordered[-_SMALLEST_PILE // 2]])[:, None]
+    ends = [part[0] for part in (ordered, ordered[::-1]) if part[0] == part[_SMALLEST_PILE - 1]]
+    centres = np.array([densest, *ends])[:, None]
     reach, widths = max(deviation, 2 * quantum), deviation * _PILE_WIDTHS
     # The background is that of the denser side, beyond the widest range that is tried.
     sides = np.diff(np.searchsorted(ordered, centres + reach * np.array([-1.3, -0.3, 0.3, 1.3])))[:, ::2]

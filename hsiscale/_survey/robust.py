@@ -11,7 +11,9 @@ NEIGHBOURS = 15  # lines of a running median, which then drops runs of up to 7
 TAIL = 0.03  # of the values lie beyond an end of their bulk, which leaves room for 1 % of arbitrary ones
 WIDEST_FAULT = 3  # lines; more of them alike are the scene's or its border, and too wide to interpolate across
 _BLUR, _RANKS = 0.08, 101  # shares to either side of a quantile, and ranks among them: a jump is a hundredth of a step
-_SPAN = 1.75  # the ratio of `signal_range` to the bulk, for a normal distribution
+_SPAN = 1.75  # the range of all but a thousandth of a normal distribution, over its bulk
+_CELLS = 10  # a side, so that a patch of 1 % of the pixels touches at most 4 % of the cells
+_OUTERMOST = np.linspace(0.35, 0.45, 11)  # quantiles of the cells, from their median
 _LOOKED_AT = 4000  # pixels: enough to show half a percent of them
 
 
@@ -59,9 +61,18 @@ def steady_quantiles(pixels: Floats, levels: list[float]) -> Floats:
     return quantiles(pixels, list(around.ravel())).reshape(len(levels), _RANKS, -1).mean(1)
 
 
-def signal_range(pixels: Floats) -> Floats:
-    """(2, band): the ends of each band's values, but for a few outliers."""
-    return quantiles(pixels, [0.0005, 0.9995])
+def signal_range(cube: Floats) -> Floats:
+    """(2, band): the ends of each band's values, but for a few places. A patch would stretch a quantile of the pixels.
+
+    The cube is cut into cells, and an end is the mean of some of the outermost of their extremes.
+    """
+    ends = []
+    for extreme, sign in ((np.fmin, -1), (np.fmax, 1)):
+        cells = cube
+        for axis in (1, 2):
+            cells = extreme.reduceat(cells, np.unique(np.arange(_CELLS) * cube.shape[axis] // _CELLS), axis)
+        ends.append(quantiles(cells.reshape(len(cube), -1), list(0.5 + sign * _OUTERMOST)).mean(0))
+    return np.array(ends)
 
 
 def full_span(bulk: Floats) -> Floats:

@@ -72,6 +72,13 @@ def test_that_holds_for_every_method(method, where, size):
     assert far_move(undisturbed(method), restored(cube, method=method), where) < 3
 
 
+def test_a_bright_patch_does_not_stretch_the_range_by_which_the_published_models_scale_a_band():
+    cube = CUBE.copy()
+    cube[:, 40:50, 40:50] *= 1.6
+    plain, stats = surveyed(CUBE), surveyed(cube)
+    np.testing.assert_allclose(stats.high - stats.low, plain.high - plain.low, rtol=0.15)
+
+
 def test_a_percent_of_scattered_garbage_does_not_sway_the_statistics():
     cube, random = CUBE.copy(), np.random.default_rng(1)
     hit = random.random(cube.shape[1:]) < 0.01
