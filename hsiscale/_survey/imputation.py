@@ -9,9 +9,11 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._survey.impulses import without_gross_outliers
+from hsiscale._survey.robust import MAD
 
 _LARGE = 0.03  # of a band; the first model can do without so many pixels
 _FITTED_ON = 10  # pixels for each band, at which the fit adds a twentieth to the error
+_ROUNDS, _ORDINARY = 3, 2.0  # of reweighting, so that a fault cannot bend the fit; deviations that have full weight
 _RIDGE = 1e-9  # of a band's variance, for bands that repeat each other
 
 
@@ -42,12 +44,17 @@ def imputed(image: Floats, dead: Mask) -> Floats | None:
 def _regression(guides: Floats, values: Floats, elsewhere: Floats) -> tuple[Floats, float]:
     """The values that other pixels' guides predict, NaN where one is missing, and the deviation of the error."""
     whole = np.isfinite(guides).all(0)
-    if (freedom := whole.sum() - len(guides) - 1) < 1:
+    if (freedom := 1 - (len(guides) + 1) / max(whole.sum(), 1)) <= 0:
         return np.full(elsewhere.shape[1], np.nan), 0.0
-    known = np.vstack([guides[:, whole], values[whole]], dtype=np.float64)
-    mean = known.mean(1, keepdims=True)
-    known -= mean
-    products = known[:-1] @ known.T
-    slopes = np.linalg.solve(products[:, :-1] + np.diag(_RIDGE * np.diag(products) + 1e-60), products[:, -1])
-    error = np.linalg.norm(known[-1] - slopes @ known[:-1]) / np.sqrt(freedom)
-    return mean[-1] + slopes @ (elsewhere - mean[:-1]), float(error)
+    known, weights = np.vstack([guides[:, whole], values[whole]], dtype=np.float64), np.ones(whole.sum())
+    for _ in range(_ROUNDS):
+        mean = (known @ weights / weights.sum())[:, None]
+        centred = known - mean
+        weighted = centred * np.sqrt(weights)
+        products = weighted @ weighted.T
+        ridge = np.diag(_RIDGE * np.diag(products)[:-1] + 1e-60)
+        slopes = np.linalg.solve(products[:-1, :-1] + ridge, products[:-1, -1])
+        misses = np.abs(centred[-1] - slopes @ centred[:-1])
+        deviation = MAD * np.median(misses)
+        weights = 1 / np.maximum(misses / (_ORDINARY * deviation + 1e-30), 1) ** 2
+    return mean[-1] + slopes @ (elsewhere - mean[:-1]), float(deviation / np.sqrt(freedom))

@@ -91,7 +91,7 @@ class Statistics:
         widths = 0 if self.impulse_widths is None else self.impulse_widths
         ranges = np.stack([self.impulse_values - widths, self.impulse_values + widths], 2)
         shared = self.noise_taps, self.unevenness, self.component_noise, self.resampled
-        span = self.high - self.low if self.bulk is None else np.minimum(self.high - self.low, full_span(self.bulk))
+        span = self.high - self.low if self.bulk is None else full_span(self.bulk)
         return Subspace(*spectral, span, scattered, ranges, *shared)
 
     @property

@@ -66,6 +66,15 @@ def test_bands_that_are_clipped_on_most_of_the_ground_keep_the_rest():
     assert np.isfinite(restored(cube[:, ::-1], stats=stats)).all()
 
 
+def test_a_fault_in_such_a_band_does_not_sway_its_noise():
+    cube = noisy(CLEAN, 1)
+    ceiling = np.quantile(cube[20], 0.4).astype("f4")
+    cube[20] = np.minimum(cube[20], ceiling)
+    y, x = np.unravel_index(cube[20, :-3, :-3].argmin(), (93, 77))
+    cube[20, y : y + 3, x : x + 3] -= 400
+    assert surveyed(cube).noise[20] == pytest.approx(1, rel=0.1)
+
+
 def test_a_real_scene_whose_vegetation_is_clipped_keeps_its_noise(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "a_hsi_img_for_VI_demo.mat").to_numpy()
     ratio = surveyed(np.minimum(cube, np.quantile(cube, 0.88).astype("f4"))).noise / surveyed(cube).noise
