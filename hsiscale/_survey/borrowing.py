@@ -67,7 +67,7 @@ def examine(swaths: Sequence[SwathWindows], starts: Integers | None, stats: Stat
     sample = replace(sample, guess=imputed(sample.image, sample.dead))
     first = Estimate.first(sample, sample.live.astype(np.float32), Search(True, None))
     estimate = settled(sample, alternate(IN_ORDER, sample, sample.swaths, first))
-    if refusal := _of_other_noise(estimate, stats, used, float(level)):
+    if refusal := _of_other_noise(estimate, stats, used):
         return Verdict(refusal)
     if starts is None:
         return Verdict(unclipped=unclipped)
@@ -81,10 +81,16 @@ def _in_other_units(level: float) -> str:
     return f"they are in other units, since this cube's values are about {level:.2g} times theirs"
 
 
-def _of_other_noise(estimate: Estimate, stats: Statistics, used: Mask, level: float) -> str | None:
+def _rms(model: Subspace) -> Floats:
+    """Of each band. Unlike its range, it does not depend on a few bright pixels, nor on the version of the survey."""
+    return np.sqrt(model.mean**2 + model.noise**2 * (1 + model.basis**2 @ model.eigenvalues))
+
+
+def _of_other_noise(estimate: Estimate, stats: Statistics, used: Mask) -> str | None:
     model, variance = estimate.model, stats.noise[used] ** 2
     expected = np.maximum(variance + stats.photon[used] * (model.mean - stats.mean[used]), variance / 4)
     size = float(np.median(model.noise / stats.noise[used]))
+    level = float(np.median(_rms(model) / _rms(stats.subspace)[used]))
     if abs(np.log(size)) > np.log(_OTHER_UNITS) and abs(np.log(size / level)) < np.log(_ALIKE):
         return _in_other_units(level)
     if estimate.told_in_space or 2 * stats.rank > len(stats.noise):  # such noise depends on the ground's texture

@@ -156,5 +156,7 @@ def test_stored_statistics_that_took_texture_for_noise_still_serve_another_line(
     inflated = replace(stats, noise=stats.noise * np.geomspace(1, 30, 24), basis=stats.basis[:, :8])
     inflated = replace(inflated, eigenvalues=stats.eigenvalues[:8], roughness=stats.roughness[:8])
     assert np.isfinite(restored(cube[:, ::-1], stats=inflated)).all()
+    glinted = replace(stats, noise=3 * stats.noise, eigenvalues=stats.eigenvalues / 9, high=2.5 * stats.high)
+    assert np.isfinite(restored(cube[:, ::-1], stats=glinted)).all()
     with pytest.raises(hsiscale.HsiscaleError, match="other units"):
         restored(1000 * cube[:, ::-1], stats=inflated)

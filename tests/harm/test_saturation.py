@@ -66,13 +66,13 @@ def test_bands_that_are_clipped_on_most_of_the_ground_keep_the_rest():
     assert np.isfinite(restored(cube[:, ::-1], stats=stats)).all()
 
 
-def test_a_fault_in_such_a_band_does_not_sway_its_noise():
-    cube = noisy(CLEAN, 1)
-    ceiling = np.quantile(cube[20], 0.4).astype("f4")
-    cube[20] = np.minimum(cube[20], ceiling)
-    y, x = np.unravel_index(cube[20, :-3, :-3].argmin(), (93, 77))
-    cube[20, y : y + 3, x : x + 3] -= 400
-    assert surveyed(cube).noise[20] == pytest.approx(1, rel=0.1)
+@pytest.mark.slow
+def test_real_bands_that_are_mostly_clipped_have_a_low_noise_that_a_fault_does_not_sway(shared):
+    cube = hsiscale.open_cube(shared / "products" / "vims_v1787314297.img").to_numpy()
+    plain = surveyed(cube).noise
+    assert np.median(plain[20:80]) < 20
+    cube[61, 5:8, 53:56] -= 5 * cube[61].std()
+    assert (surveyed(cube).noise / plain).max() < 3
 
 
 def test_a_real_scene_whose_vegetation_is_clipped_keeps_its_noise(shared):
