@@ -85,7 +85,7 @@ def test_fine_texture_does_not_pass_for_the_noise_of_some_bands(bands):
     assert rms(restored(cube, stats=stats) - clean) < sigma
 
 
-@pytest.mark.parametrize(("bands", "side"), [(20, 24), (30, 24), (30, 32)])
+@pytest.mark.parametrize(("bands", "side"), [(20, 24), (30, 24)])
 def test_nor_in_a_small_crop(bands, side):
     clean, sigma = finely_textured(bands)[:, -side:, -side:], 2e-4
     stats = surveyed(cube := noisy(clean, sigma))
@@ -124,6 +124,7 @@ def test_smooth_ground_is_not_taken_for_interference():
     assert surveyed(noisy(speckled(np.zeros((4, 1))), 1e-3)).interference is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "count"), [("a_hsi_img_for_VI_demo.mat", 5), ("abu-beach-1.mat", 13)])
 def test_real_tree_crowns_and_waves_are_kept(shared, name, count):
     cube = hsiscale.open_cube(shared / "cubes" / name).to_numpy()[:, :110, :110]

@@ -107,7 +107,7 @@ def test_a_fill_is_found_among_more_frequent_whole_numbers():
     assert (surveyed(cube).impulse_values == 255).any(1).all()
 
 
-@pytest.mark.parametrize("garbled", [False, True])
+@pytest.mark.parametrize("garbled", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_percent_of_fill_does_not_spoil_the_other_samples_of_a_real_scene(shared, garbled):
     plain = hsiscale.open_cube(shared / "cubes" / "jasperRidge2_R198.mat").to_numpy()
     cube, hit = with_a_fill(plain, np.random.default_rng(1).uniform(1e4, 65535, plain.shape) if garbled else 65535)

@@ -75,12 +75,14 @@ def test_real_bands_that_are_mostly_clipped_have_a_low_noise_that_a_fault_does_n
     assert (surveyed(cube).noise / plain).max() < 3
 
 
+@pytest.mark.slow
 def test_a_real_scene_whose_vegetation_is_clipped_keeps_its_noise(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "a_hsi_img_for_VI_demo.mat").to_numpy()
     ratio = surveyed(np.minimum(cube, np.quantile(cube, 0.88).astype("f4"))).noise / surveyed(cube).noise
     assert ratio.max() < 1.8
 
 
+@pytest.mark.slow
 def test_a_sample_among_clipped_ones_is_not_replaced_by_a_value_above_the_ceiling(shared):
     cube = np.minimum(hsiscale.open_cube(shared / "cubes" / "abu-beach-1.mat").to_numpy()[:, :110, :110], 604)
     assert restored(cube).max() < 700
