@@ -1,10 +1,10 @@
 """Noise that neighbouring bands share, as after spectral resampling.
 
-Regression and factor analysis take such noise for signal. What tells them apart is that signal persists from pixel to
-pixel. So the signal's spectra H are the maximum autocorrelation factors (Switzer and Green, 1984) that stand above the
-rest, and an autoregression (`_numerics/autoregression.py`) is fitted beside them by restricted maximum likelihood
-(Patterson and Thompson, 1971). With W the whitening filter, C the covariance and P the projection on W H, a round of
-expectation maximisation refits W to
+Regression and factor analysis take such noise for signal. What tells them apart is that signal grows with the distance
+between pixels. So the signal's spectra H are those whose coarse detail stands above their fine detail (`details`), as
+in maximum autocorrelation factors (Switzer and Green, 1984). An autoregression (`_numerics/autoregression.py`) is
+fitted beside them by restricted maximum likelihood (Patterson and Thompson, 1971). With W the whitening filter, C the
+fine detail's covariance and P the projection on W H, a round of expectation maximisation refits W to
 
     N = W^-1 ((I - P) W C W' (I - P) + P) W^-T.
 
@@ -23,17 +23,19 @@ from hsiscale._numerics.autoregression import as_matrix, fit_taps
 from hsiscale._numerics.images import blocks, diagonal_details
 from hsiscale._numerics.line_steps import LEADING
 from hsiscale._numerics.subspace import Components
+from hsiscale._survey.details import PIXELS_PER_DETAIL, Details, at_level_of
 from hsiscale._survey.spectral import FEW_BANDS, PIXELS_PER_AVERAGE, Moments, noise_edge
 
 _ORDER = 4  # predecessors of a band. ROSIS needs more than 2, and more than 4 begin to fit the signal.
 _ROUNDS = 12  # the fit is within 0.1 dB by then, and later rounds drift where the signal hides the noise
-_WORTHWHILE = 0.03  # nats a sample, as from a correlation of 0.25. Quiet scenes with white noise reach 0.02.
+_WORTHWHILE = 0.03  # nats a sample, as from a correlation of 0.25. Quiet scenes with white noise reach 0.025.
 _FULL_EVIDENCE = 1.6  # times that. Noise levels differ by up to 80 % between the two models, so they must not switch.
 # Persistence, from plainly that of noise to plainly not. White noise has 1, and the median factor of a real scene with
 # all its bands up to 1.4. Bilinear resampling gives 2, which chance spreads.
 _OF_WHITE, _OF_RESAMPLED = (1.3, 1.6), (3.2, 4.0)
 _SPREAD = 0.55  # white noise's median persistence is about 1 - this * bands / averages
 _ENOUGH = 100, 200  # averages, as from 40 and 56 pixels a side
+_FEWEST_DETAILS = 3  # for each band; of fewer, the signal's spectra cannot stand out from chance
 _RIDGE = 1e-2  # of a band's variance. With less, the filter amplifies rounding until it passes for signal.
 _ISOLATED = 3.0  # times the ninth decile of the eigenvalues
 _DOUBT = 0.25  # of a threshold, to either side of it
@@ -43,43 +45,35 @@ _FLAT = 8.0  # times the model's variance, beyond which a component has no flat 
 _MOST_EXCESS = 4.0  # ROSIS has 2.7
 
 
-@dataclass(frozen=True, eq=False)
-class Factors:
-    """The maximum autocorrelation factors."""
+def how_noisy(moments: Moments, lacking: Floats) -> float:
+    """From 1 where most factors are plainly noise, to 0 where the bands or the pixels are too few for this scene.
 
-    total: Floats  # C
-    persistence: Floats
-    filters: Floats
-    count: float  # of the pixels
-
-    @classmethod
-    def of(cls, moments: Moments) -> Self | None:
-        if moments.pooled is None or len(moments.plain) < FEW_BANDS:
-            return None
-        total, pooled = (
-            part + (_RIDGE + 1e-13 * np.trace(part)) * np.eye(len(part)) for part in (moments.plain, moments.pooled)
-        )
-        persistence, filters = eigh(pooled, total)
-        return cls(total, persistence, filters, moments.count)
-
-    @property
-    def mostly_noise(self) -> float:
-        """From 1 where most are plainly noise, to 0 where the bands or the pixels are too few for this scene.
-
-        They are if half hardly persist, or three quarters no more than resampled noise does. Few averages spread the
-        factors, which lowers the median, and makes texture look like resampled noise.
-        """
-        (median, upper), averages = np.quantile(self.persistence, [0.5, 0.75]), self.count / PIXELS_PER_AVERAGE
-        white = np.interp(median / max(1 - _SPREAD * len(self.total) / averages, 0.1), _OF_WHITE, (1, 0))
-        return float(max(white, np.interp(upper, _OF_RESAMPLED, (1, 0)) * np.interp(averages, _ENOUGH, (0, 1))))
+    They are if half hardly persist into local averages, or three quarters no more than resampled noise does. Few
+    averages spread the factors, which lowers the median, and makes texture look like resampled noise.
+    """
+    if moments.pooled is None or len(lacking) < FEW_BANDS:
+        return 0.0
+    persistence = eigh(
+        *(_ridged(part + np.diag(lacking)) for part in (moments.pooled, moments.plain)), eigvals_only=True
+    )
+    (median, upper), averages = np.quantile(persistence, [0.5, 0.75]), moments.count / PIXELS_PER_AVERAGE
+    white = np.interp(median / max(1 - _SPREAD * len(lacking) / averages, 0.1), _OF_WHITE, (1, 0))
+    return float(max(white, np.interp(upper, _OF_RESAMPLED, (1, 0)) * np.interp(averages, _ENOUGH, (0, 1))))
 
 
-def shared_noise(factors: Factors | None, mostly_noise: float, independent: Floats) -> tuple[Floats, Floats | None]:
-    """The deviations and the whitening taps, in the units of the factors' moments.
+def _ridged(covariance: Floats) -> Floats:
+    return covariance + (_RIDGE + 1e-13 * np.trace(covariance)) * np.eye(len(covariance))
+
+
+def shared_noise(
+    plain: Floats, details: Details, mostly_noise: float, independent: Floats
+) -> tuple[Floats, Floats | None]:
+    """The deviations and the whitening taps, in the units of the pixels' covariance `plain`.
 
     Without evidence of it they are the `independent` deviations and None. From there they fade in with the evidence.
     """
-    taps, share = (_autoregression(factors) if factors and mostly_noise else None) or (None, 0.0)
+    judged = mostly_noise and details.count > _FEWEST_DETAILS * len(plain)
+    taps, share = (_autoregression(plain, details) if judged else None) or (None, 0.0)
     share *= mostly_noise
     if taps is None or share <= 0:
         return independent, None
@@ -90,11 +84,12 @@ def shared_noise(factors: Factors | None, mostly_noise: float, independent: Floa
     return deviation, taps * deviation[np.maximum(np.arange(len(taps))[:, None] - np.arange(_ORDER + 1), 0)]
 
 
-def _autoregression(factors: Factors) -> tuple[Floats, float] | None:
+def _autoregression(plain: Floats, details: Details) -> tuple[Floats, float] | None:
     """The taps, and how far they are believed, from 0 to 1."""
-    total, persistence, bands = factors.total, factors.persistence, len(factors.total)
-    edge = float(np.median(persistence)) * noise_edge(bands, factors.count / PIXELS_PER_AVERAGE)
-    signal = _Signal.of(total @ factors.filters, _chance(persistence, edge))
+    total, coarse = at_level_of(_ridged(plain), np.array([_ridged(part) for part in details.covariances]))
+    (growth, filters), bands = eigh(coarse, total), len(total)
+    edge = float(np.median(growth)) * noise_edge(bands, details.count / PIXELS_PER_DETAIL)
+    signal = _Signal.of(total @ filters, _chance(growth, edge))
     if not 0 < signal.chances.sum() < bands / 2:
         return None
     white, white_misfit = _restricted_fit(total, signal, np.sqrt(np.diag(np.linalg.inv(total)))[:, None], 0, 3)
@@ -105,7 +100,7 @@ def _autoregression(factors: Factors) -> tuple[Floats, float] | None:
         signal = _Signal.of(spectra, np.append(signal.chances, isolated[::-1]))
         white, white_misfit = _restricted_fit(total, signal, white, 0, 3)
 
-    needed = _WORTHWHILE + _ORDER / factors.count
+    needed = _WORTHWHILE + _ORDER / details.count
     taps, misfit = _restricted_fit(total, signal, white, _ORDER, 2)
     if white_misfit - misfit < needed / 2:  # the first rounds bring most of the gain
         return None

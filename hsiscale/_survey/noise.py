@@ -49,14 +49,13 @@ def plausible(noise: Floats, mean: Floats, span: Floats, least: float = _QUIETES
     return np.maximum(noise, np.maximum(least * np.minimum(absolute, relative * span), finest))
 
 
-def with_least_noise(moments: Moments, model: Subspace) -> Moments:
-    """Moments in the model's units, as if such a band had that much noise of its own."""
+def lacking_variance(moments: Moments, model: Subspace) -> Floats:
+    """What such a band needs to have that much noise of its own. It is in the model's units, as the moments are."""
     ridge = (_ROUNDING + 1e-13 * np.trace(moments.plain)) * np.eye(len(moments.plain))
     with np.errstate(invalid="ignore"):  # a band that repeats another may be left a negative variance
         own = np.nan_to_num(regression_noise(moments.plain + ridge, int(moments.count)))
     least = plausible(own * model.noise, model.mean, model.span, _QUIETEST_SHARED) / model.noise
-    lacking = np.diag(least**2 - own**2)
-    return Moments(moments.plain + lacking, None if moments.pooled is None else moments.pooled + lacking, moments.count)
+    return least**2 - own**2
 
 
 def residual_sums(projection: Projection, weights: Floats) -> Floats:

@@ -15,7 +15,8 @@ from hsiscale._numerics.parallel import IN_ORDER, Steps
 from hsiscale._numerics.subspace import Projection, Subspace, components, fill
 from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey import heading, noise, spectral
-from hsiscale._survey.band_correlation import Factors, shared_noise
+from hsiscale._survey.band_correlation import how_noisy, shared_noise
+from hsiscale._survey.details import Details, DetailSums
 from hsiscale._survey.few_bands import PHOTON_BANDS, SOME_BANDS, spatial_noise
 from hsiscale._survey.first_model import first_model
 from hsiscale._survey.heading import Course
@@ -42,7 +43,7 @@ class Estimate:
     course: Course | None = None
     redundancy: float = 1.0
     change: float = np.inf
-    mostly_noise: float = 1.0  # the least that the `Factors` have shown since the streaks were sought
+    mostly_noise: float = 1.0  # the least that `how_noisy` has shown since the streaks were sought
 
     @property
     def told_in_space(self) -> bool:
@@ -158,6 +159,7 @@ class _Sums:
     filled: Floats  # the number of each band's samples that were
     products: Products
     without_streaks: Products | None
+    details: DetailSums
     cube: Floats | None  # of few bands, whose noise is told in space
 
 
@@ -166,11 +168,12 @@ def _sums(projection: Projection, swath: Sample, model: Subspace, weights: Float
     cube = np.concatenate([projection.values, live[None]], dtype=np.float32)
     fill(replace(projection, values=cube[:-1]), model, spectral.REACH)
     filled = projection.outlier.sum((1, 2)) / MISSING - (~live).sum()
+    details = DetailSums.of(cube[:-1], weights * live)
     cube *= np.sqrt(weights)
     without_streaks = Products.of(course.without_lines(cube, live, swath.columns), live) if course else None
     few = cube if len(filled) < SOME_BANDS else None
     residuals = noise.residual_sums(projection, weights)
-    return _Sums(live, residuals, filled, Products.of(cube, live), without_streaks, few)
+    return _Sums(live, residuals, filled, Products.of(cube, live), without_streaks, details, few)
 
 
 def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums], number: int) -> Estimate:
@@ -198,16 +201,17 @@ def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> tuple[Subsp
 
     if len(shift) < FEW_BANDS:
         measured = replace(measured, photon=measured.photon * (len(shift) >= PHOTON_BANDS))
-    independent, factors = measured.noise / model.noise, Factors.of(noise.with_least_noise(moments, model))
+    independent, lacking = measured.noise / model.noise, noise.lacking_variance(moments, model)
     # Once a band's noise is found to be small, its lesser impulses pass for signal, and would look like more noise.
-    mostly_noise = min(factors.mostly_noise if factors else 0, estimate.mostly_noise)
+    mostly_noise = min(how_noisy(moments, lacking), estimate.mostly_noise)
     # Until streaks have been sought, they would pass for texture.
     trust = mostly_noise if len(shift) < (SOME_BANDS if later else FEW_BANDS) else 1
     if trust < 1:
         spatial = _told_in_space(estimate, measured, np.concatenate([part.cube for part in sums], 2), shift)
         spatial = spatial if len(shift) < FEW_BANDS else np.minimum(spatial, independent)
         independent = independent**trust * spatial ** (1 - trust)
-    deviation, taps = shared_noise(factors, mostly_noise, independent)
+    details = Details.of([part.details for part in sums], unseen + lacking)
+    deviation, taps = shared_noise(moments.plain + np.diag(lacking), details, mostly_noise, independent)
     span = spectral.signal_span(moments.whitened(deviation, taps), estimate.redundancy, trust)
     covariance = total.whitened(deviation, taps).plain
     if course:  # strong streaks have to be in the subspace to be removed, or they would be kept as rare signals

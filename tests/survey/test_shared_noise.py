@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 from mixtures import SIGMA, mixture, noisy, restored, rms, share_kept, shared_by_bands, surveyed
+from scipy.ndimage import gaussian_filter
+
+import hsiscale
 
 CLEAN = mixture(96, 88, 90)
 
@@ -48,3 +51,24 @@ def test_stripes_too_faint_for_white_noise_are_corrected_where_whitening_amplifi
     offsets = 0.13 * SIGMA * np.random.default_rng(5).standard_normal((60, 1, 100))
     stats = surveyed(shared_by_bands(mixture(100, 100) + offsets))
     assert stats.stripes == "columns" and stats.heading is None
+
+
+def test_it_is_measured_in_full_where_pixels_share_it_too():
+    noise = gaussian_filter(shared_by_bands(0 * CLEAN), (0, 0.5, 0.5))
+    stats = surveyed(CLEAN + noise * (SIGMA / noise.std()))
+    assert stats.noise_taps is not None and np.median(stats.noise) == pytest.approx(SIGMA, rel=0.1)
+
+
+def test_it_is_measured_among_scattered_missing_pixels():
+    cube = shared_by_bands(CLEAN)
+    cube[:, np.random.default_rng(0).random(cube.shape[1:]) < 0.2] = np.nan
+    stats = surveyed(cube)
+    assert stats.noise_taps is not None and np.median(stats.noise) == pytest.approx(SIGMA, rel=0.1)
+
+
+def test_in_a_real_scene_it_is_the_grain_of_the_river_with_or_without_a_patch(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "pavia-bridge.mat").to_numpy()
+    grain = np.diff(np.diff(cube[:, 40:100, 75:105], axis=1), axis=2).std((1, 2)) / 2  # with its ripples
+    np.testing.assert_allclose(surveyed(cube).noise, grain, rtol=0.25)
+    cube[70:100, 64:72, 50:60] -= cube[70:100].std((1, 2), keepdims=True)
+    np.testing.assert_allclose(surveyed(cube).noise, grain, rtol=0.25)
