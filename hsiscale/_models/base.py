@@ -37,6 +37,9 @@ class Tile:
         """The gains and offsets of the tile's detector elements."""
         return self.of_elements(stats.gain, stats), self.of_elements(stats.offset, stats)
 
+    def discount(self, stats: Statistics) -> Floats | None:
+        return None if stats.discount is None else self.of_elements(stats.discount, stats)
+
     def of_elements(self, table: Floats, stats: Statistics) -> Floats:
         """The tile's part of a table (band, element), shaped to broadcast against its data."""
         axis = stats.element_axis

@@ -15,15 +15,18 @@ _MARGIN = 1.5  # three such errors. Many bands lose most of their noise, so even
 
 
 def repaired(tile: Tile, cube: Floats, clipped: Mask, stats: Statistics) -> tuple[Floats, Mask]:
-    """The cube without gaps and impulses, and the pixels that would sway the model's thresholds and bases."""
+    """The cube without gaps, impulses and clipping, and the pixels that would sway the model's thresholds and bases.
+
+    A model whose weights had to allow for impulses would treat every pixel differently once a few were hit.
+    """
     # Piles of impulses are known by their values before the stripes were corrected.
     model, given = stats.subspace, np.where(clipped, np.nan, tile.without_line_offsets(stats))
     ones = np.ones((len(cube), 1, 1))
     gain, offset = (ones, 0 * ones) if stats.stripes == "none" else tile.corrections(stats)
-    values, strangeness = fill(project(given, model, gain, offset), model)
+    values, strangeness = fill(project(given, model, gain, offset, tile.discount(stats)), model)
     values *= stats.noise.astype(np.float32)[:, None, None]
     values += stats.mean.astype(np.float32)[:, None, None]
-    np.copyto(values, cube, where=clipped)
+    np.maximum(values, cube, out=values, where=clipped)
     return values, strangeness > 1
 
 

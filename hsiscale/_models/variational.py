@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -61,6 +61,7 @@ class Problem(Generic[Observed]):
     observation: Observed
     start: Floats  # a first guess without gaps, which the model may overwrite
     scaling: Scaling
+    unmended: Floats = field(default_factory=lambda: np.zeros(0))  # in the cube's units; measurements have no such tile
 
     def image(self, matrix: Floats) -> Floats:
         return matrix.reshape(-1, *self.grid.footprint.shape)
@@ -75,7 +76,7 @@ class Levels(NamedTuple):
     """The survey in the model's units."""
 
     noise: float  # RMS over the bands
-    outliers: float  # share of the samples
+    outliers: float  # share of the samples that the model is given
     excess: float  # mean over the samples of what lies more than two deviations from the signal
     flat: float  # share of the pixels whose gradient cannot be told from noise
 
@@ -102,7 +103,7 @@ class VariationalModel(Model):
     signed: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
-        for name in (field.name for field in fields(self)):
+        for name in (part.name for part in fields(self)):
             value, strict = getattr(self, name), name in ("iterations", *self.positive)
             if isinstance(value, int | float) and name not in self.signed and (value <= 0 if strict else value < 0):
                 raise out_of_range(name, value, "above 0" if strict else "of at least 0")
@@ -119,7 +120,7 @@ class VariationalModel(Model):
         span, surveyed_span = self._scaling(stats).span, Scaling.of(stats).span
         levels = Levels(
             noise=float(np.sqrt(np.mean((stats.noise / span) ** 2))),
-            outliers=float(stats.outlier_rate.mean()),
+            outliers=0.0 if self.normalize else float(stats.outlier_rate.mean()),
             excess=float(stats.texture["excess"][0] * np.mean(surveyed_span / span)),
             flat=float(stats.texture["flat"][0]),
         )
@@ -137,19 +138,19 @@ class VariationalModel(Model):
         mended, foreign = (
             repaired(tile, cube, clipped, stats) if self.normalize else (cube, np.zeros(cube.shape[1:], bool))
         )
-        set_aside = mended[:, foreign]
+        limit = _OUTLIER_DEVIATIONS * stats.noise.astype(np.float32)[:, None, None]
+        flags, set_aside = np.zeros(cube.shape, np.uint8), mended[:, foreign]
+        flags[:, foreign] = Flag.OUTLIER * ((np.abs(cube[:, foreign] - set_aside) > limit[:, 0]) & ~clipped[:, foreign])
         cube[:, foreign] = np.nan
         present = footprint_of(cube)
         if not present.any():
             cube[:, foreign] = set_aside
-            return Solution(cube)
+            return Solution(cube, flags=flags)
         rows, columns = (np.flatnonzero(present.any(axis)) for axis in (1, 0))
         window = np.s_[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        solution = self._solved(cube[window], stats)
-        flags = np.zeros(cube.shape, np.uint8)
-        limit = _OUTLIER_DEVIATIONS * stats.noise.astype(np.float32)[:, None, None]
+        solution = self._solved(cube[window], mended[window], stats)
         if self.normalize:
-            taken = self._noise_taken(cube[window], solution, stats) if len(cube) < FEW_BANDS else None
+            taken = self._noise_taken(cube[window], mended[window], solution, stats) if len(cube) < FEW_BANDS else None
             if taken is not None or not self._has_own_weights(stats):
                 keep_texture(solution.data, mended[window], present[window[1:]], stats, taken)
             weights = (present * (np.float32(1) if tile.weights is None else tile.weights))[window[1:]]
@@ -158,7 +159,7 @@ class VariationalModel(Model):
         if stats.streaks:  # the model removes these too, and they are no outliers
             limit = np.hypot(limit, _OUTLIER_DEVIATIONS * stats.streaks.level.astype(np.float32)[:, None, None])
         replaced = (np.abs(cube[window] - solution.data) > limit) & ~clipped[window]
-        if not self.has_sparse_term:  # then only `keep_texture` takes impulses
+        if not self.has_sparse_term:  # then only the mending takes impulses
             replaced &= np.abs(cube[window] - mended[window]) > limit
         flags[window][replaced] = Flag.OUTLIER
         cube[window] = solution.data
@@ -167,38 +168,40 @@ class VariationalModel(Model):
 
     def _has_own_weights(self, stats: Statistics) -> bool:
         """Whether the user has overruled the survey, perhaps to smooth more than the noise asks for."""
-        derived = {field.name for field in fields(self) if field.default is None} - {"iterations", "tolerance"}
+        derived = {part.name for part in fields(self) if part.default is None} - {"iterations", "tolerance"}
         unset: dict[str, Any] = dict.fromkeys(derived - {*self.signed})
         return self != replace(self, **unset).resolved(stats)
 
-    def _solved(self, cube: Floats, stats: Statistics) -> Solution:
-        problem = self.pose(cube, stats)
+    def _solved(self, cube: Floats, mended: Floats, stats: Statistics) -> Solution:
+        problem = self.pose(cube, stats, mended if self.normalize else None)
         return self.run(self.steps(problem, stats), problem)
 
-    def _noise_taken(self, cube: Floats, solution: Solution, stats: Statistics) -> Floats:
+    def _noise_taken(self, cube: Floats, mended: Floats, solution: Solution, stats: Statistics) -> Floats:
         """Samples whose mean is the share of the noise that the model removes, from a second solve with a little more.
 
         It is 1 less the divergence of Monte Carlo SURE (Ramani, Blu and Unser, 2008).
         """
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), cube.shape)
         probe = signs * (_PROBE * stats.noise).astype(np.float32)[:, None, None]
-        again = replace(self, iterations=solution.iterations, tolerance=0.0)._solved(cube + probe, stats)
-        return 1 - (again.data - solution.data) / probe
+        as_long = replace(self, iterations=solution.iterations, tolerance=0.0)
+        return 1 - (as_long._solved(cube + probe, mended + probe, stats).data - solution.data) / probe
 
     def bounded(self, cube: Floats) -> Floats:
         """Within the model's own bounds, if it has any."""
         return cube
 
-    def pose(self, cube: Floats, stats: Statistics) -> Problem[Samples]:
+    def pose(self, cube: Floats, stats: Statistics, mended: Floats | None = None) -> Problem[Samples]:
+        """The model is given the `mended` cube, if there is one, but with the gaps of `cube`."""
         scaling = self._scaling(stats)
-        data = scaling.apply(cube)
+        data = scaling.apply(cube if mended is None else np.where(np.isnan(cube), cube, mended))
         grid = Grid(footprint_of(data), stats.breaks)
-        start = filled(data, stats.breaks).reshape(grid.shape)
-        if self.has_sparse_term and stats.outlier_rate.mean() > 1e-3:
+        first = data if mended is None else scaling.apply(np.where(grid.footprint, mended, np.float32(np.nan)))
+        start = filled(first, stats.breaks).reshape(grid.shape)
+        if mended is None and self.has_sparse_term and stats.outlier_rate.mean() > 1e-3:
             remove_spikes(start, stats.breaks, 3 * stats.noise / scaling.span)
         if self.settles_on_noise:
             _soften(start, grid, stats.noise / scaling.span)
-        return Problem(grid, Samples(data.reshape(grid.shape)), start, scaling)
+        return Problem(grid, Samples(data.reshape(grid.shape)), start, scaling, cube)
 
     def run(self, steps: Iterator[Iterate], problem: Problem[Observation]) -> Solution:
         """Iterate until the RMS change of a sample falls below the tolerance. The result is in the cube's units."""
@@ -248,9 +251,8 @@ def _soften(start: Floats, grid: Grid, noise: Floats) -> None:
 
 
 def surveyed_edge_strength(problem: Problem[Samples], stats: Statistics) -> Floats:
-    """The strength of each pixel's edge, on the scale of the survey's quantiles."""
-    cube = problem.scaling.undo(problem.image(problem.observation.data))
-    return edge_strength(Scaling(stats.low, stats.high - stats.low).apply(cube))
+    """The strength of each pixel's edge, on the scale of the survey's quantiles, which saw the impulses."""
+    return edge_strength(Scaling(stats.low, stats.high - stats.low).apply(problem.unmended))
 
 
 Number = TypeVar("Number", int, float)

@@ -13,6 +13,7 @@ SHARES = np.linspace(0, 1, 101)  # at which the quantiles are taken
 EXPONENTS = np.linspace(0, 4, 17)  # at which the mean of the adaptive weight is tabulated
 
 _NOISIEST = 2.5  # times the median noise; the bands of the papers' cases stay below it
+_IMPULSE = 5  # deviations, at which a residual has faded out, since the models are given tiles without impulses
 _BROAD_BANDS = 4  # enough to tell materials of one brightness apart
 _FLAT_ENERGY = 1.5  # times its mean under noise alone
 _STRIP_ROWS = 6  # few, so that the strips are many and spread
@@ -37,10 +38,13 @@ def measure_texture(noisy: Sequence[Floats], clean: Sequence[Floats], noise: Flo
             strip, signal = (filled(gain * windows[number][:, rows], breaks) for windows in (noisy, clean))
             # The last row of a strip has no neighbour below it, which only a scene of one row shares.
             counted = grid.footprint.ravel() & (grid.inside[0] > 0 if len(grid.footprint) > 1 else True)
-            pixel_pairs.append(pixel_roughness(strip, grid)[:, counted])
-            band_pairs.append(grid.count * np.append(_band_roughness(strip, grid) ** 2, 1))
+            deviation = gain * noise[:, None, None].astype(np.float32)
+            size = np.abs(strip - signal)
+            mended = signal + (strip - signal) * np.clip(_IMPULSE - size / (deviation + 1e-30), 0, 1)
+            pixel_pairs.append(pixel_roughness(mended, grid)[:, counted])
+            band_pairs.append(grid.count * np.append(_band_roughness(mended, grid) ** 2, 1))
             flats.append(_is_flat(signal, gain.ravel() * noise, grid)[counted])
-            excess = np.maximum(np.abs(strip - signal) - 2 * gain * noise[:, None, None].astype(np.float32), 0)
+            excess = np.maximum(size - 2 * deviation, 0)
             excess[np.isnan(noisy[number][:, rows])] = 0  # a gap is filled only roughly
             excesses.append(excess.mean(0)[grid.footprint])
 

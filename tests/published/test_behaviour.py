@@ -48,8 +48,8 @@ def test_defaults_remove_noise_at_any_tile_size_and_in_any_units(scene, method):
     assert error(counts / 4096, whole) < 0.02 * NOISE
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "csswhtv"])
-def test_sparse_term_removes_and_flags_impulses(scene, method):
+@pytest.mark.parametrize("method", METHODS)
+def test_impulses_are_removed_and_flagged(scene, method):
     clean, noisy, _ = scene
     hit = np.random.default_rng(1).random(clean.shape) < 0.05
     spoilt = labelled(np.where(hit, 1.5, noisy))
@@ -57,6 +57,42 @@ def test_sparse_term_removes_and_flags_impulses(scene, method):
     solution = model_class(method)().resolved(stats).solve(Tile(spoilt.values), stats)
     assert error(solution.data, clean) < 0.65 * NOISE
     assert ((solution.flags > 0) == hit).mean() > 0.995
+
+
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "csswhtv"])
+def test_as_published_the_sparse_term_removes_them(scene, method):
+    clean, noisy, _ = scene
+    spoilt = labelled(np.where(np.random.default_rng(1).random(clean.shape) < 0.05, 1.5, noisy))
+    assert error(hsiscale.restore(spoilt, method, stripes="none", normalize=False), clean) < 0.75 * NOISE
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_percent_of_impulses_does_not_change_what_happens_to_the_other_samples(scene, method):
+    _, noisy, stats = scene
+    random = np.random.default_rng(1)
+    hit = random.random(noisy.shape) < 0.01
+    spoilt = noisy + hit * random.choice([-1, 1], hit.shape) * 10 ** random.uniform(-0.3, 2, hit.shape)
+    plain, result = hsiscale.restore(noisy, method, stats=stats), hsiscale.restore(spoilt, method, stripes="none")
+    assert error(result.values[~hit], plain.values[~hit]) < 0.15 * NOISE
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_clipped_samples_do_not_pull_the_bands_beside_them_down(scene, method):
+    _, noisy, stats = scene
+    top = np.float32(np.quantile(noisy, 0.9))
+    beside = ((noisy >= top).sum("band") > 5) & (noisy < top)
+    result = hsiscale.restore(noisy.clip(max=top), method, stats=stats, saturation=float(top))
+    change = (result - hsiscale.restore(noisy, method, stats=stats)).where(beside)
+    assert abs(float(change.mean())) < 0.1 * NOISE
+
+
+def test_an_impulse_in_a_pixel_that_is_set_aside_is_flagged(scene):
+    _, noisy, stats = scene
+    data = noisy.values.copy()
+    data[:, 20, 20] += 3
+    data[9, 20, 20] = 300
+    solution = model_class("hsstv")().resolved(stats).solve(Tile(data), stats)
+    assert solution.data[9, 20, 20] < 10 and solution.flags[9, 20, 20]
 
 
 @pytest.mark.parametrize("method", METHODS)

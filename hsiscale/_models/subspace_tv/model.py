@@ -65,8 +65,7 @@ class SubspaceTV(Model):
 
     def solve(self, tile: Tile, stats: Statistics) -> Solution:
         model = stats.subspace
-        discount = None if stats.discount is None else tile.of_elements(stats.discount, stats)
-        projection = project(tile.without_line_offsets(stats), model, *tile.corrections(stats), discount)
+        projection = project(tile.without_line_offsets(stats), model, *tile.corrections(stats), tile.discount(stats))
         if not projection.live.any():
             return Solution(np.broadcast_to(stats.mean[:, None, None], tile.data.shape))
         parts = components(projection, model)
