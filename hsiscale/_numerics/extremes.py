@@ -62,7 +62,7 @@ def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder
         if np.count_nonzero(wild) >= 4:
             kept[index] |= binary_opening(wild, np.ones((2, 2)))
         run = (run * bool(exceeded[band - 1]) + 1) * wild
-        whole |= run >= RUN
+        whole |= run >= RUN  # of either sign, as in a corrupt frame
         y, x = np.nonzero(wild & ~whole)
         whole[y, x] = _in_company(cube, bands, bounds, (int(band), y, x), shoulder)
     values[:, whole] = np.nan

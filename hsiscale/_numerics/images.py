@@ -7,7 +7,7 @@ from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.parallel import each
 
 _CHUNK = 2000  # pixels that are multiplied at a time. They stay in the cache, and the threads cannot change the values.
-_BLOCK = 8  # pixels a side, of which ground is often flat
+BLOCK = 8  # pixels a side, of which ground is often flat
 _DETAIL = 2.5  # pixels of deviation: what is finer holds nine tenths of a white pattern, and little of a scene
 
 
@@ -35,9 +35,9 @@ def detail(images: Floats, live: Mask) -> Floats:
 def blocks(images: np.ndarray) -> np.ndarray:
     """(image, block, y, x)."""
     count, rows, columns = images.shape
-    down, across = rows // _BLOCK, columns // _BLOCK
-    cut = images[:, : down * _BLOCK, : across * _BLOCK].reshape(count, down, _BLOCK, across, _BLOCK)
-    return cut.swapaxes(2, 3).reshape(count, down * across, _BLOCK, _BLOCK)
+    down, across = rows // BLOCK, columns // BLOCK
+    cut = images[:, : down * BLOCK, : across * BLOCK].reshape(count, down, BLOCK, across, BLOCK)
+    return cut.swapaxes(2, 3).reshape(count, down * across, BLOCK, BLOCK)
 
 
 def window_means(images: Floats, side: int) -> Floats:

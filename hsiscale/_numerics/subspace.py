@@ -18,7 +18,7 @@ from hsiscale._numerics.gaps import RUN
 from hsiscale._numerics.images import combine
 from hsiscale._numerics.outlier_clusters import keep_clustered_outliers
 from hsiscale._numerics.parallel import in_parts
-from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
+from hsiscale._numerics.weighted_fit import GROSS, LEAST_VARIANCE, MISSING
 
 _FARTHEST = np.float32(1e7)  # in noise deviations; keeps squares within float32
 _RAREST_OUTLIERS = 1e-4  # is added to every rate: one sample of a small scene, so that one more changes little
@@ -53,6 +53,11 @@ class Subspace:
     def leverage(self) -> Floats:
         """The share of each band's fit that comes from the band itself."""
         return np.minimum(self.basis**2 @ (self.eigenvalues / (1 + self.eigenvalues)), 0.999)
+
+    @property
+    def signal_variance(self) -> Floats:
+        """Of each band, in noise units."""
+        return self.basis**2 @ self.eigenvalues
 
     @property
     def variance_slope(self) -> Floats:
@@ -90,6 +95,14 @@ class Projection:
     @cached_property
     def live(self) -> Mask:
         return self.outlier.min(0) < MISSING
+
+    def replaced(self) -> Mask:
+        """The samples that are probably outliers, or that `fill` will move far although they are probably none."""
+        replaced = self.outlier > MISSING // 2
+        doubtful = np.flatnonzero(np.greater(self.outlier, 0) != replaced)
+        values, fit, outlier = (part.ravel()[doubtful] for part in (self.values, self.fit, self.outlier))
+        replaced.ravel()[doubtful] = np.abs(values - fit) * outlier > GROSS * MISSING
+        return replaced
 
     def distance(self, variances: Floats) -> Floats:
         """The squared Mahalanobis distance of each pixel's coefficients."""
@@ -156,7 +169,7 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discoun
     limit *= 1 + _LONG_TAILS * model.leverage**6 / (1 + (rate.mean() / _RARE) ** 2)
     if bands < RUN:  # one or two bands cannot tell an impulse from a small object
         limit[:] = _FARTHEST**4
-    of_scene = (1 + model.basis**2 @ model.eigenvalues) ** -0.5
+    of_scene = (1 + model.signal_variance) ** -0.5
     bandwise = np.array([limit, 1 - model.leverage, model.variance_slope, of_scene], np.float32)
     pixels = np.flatnonzero(weighted_fit.suspects(w, fit, outliers, bandwise))
     fitted = (columns, w, fit, outliers, coefficients, lost, basis, basis.T.copy(), precision, bandwise)

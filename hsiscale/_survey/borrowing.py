@@ -83,7 +83,7 @@ def _in_other_units(level: float) -> str:
 
 def _rms(model: Subspace) -> Floats:
     """Of each band. Unlike its range, it does not depend on a few bright pixels, nor on the version of the survey."""
-    return np.sqrt(model.mean**2 + model.noise**2 * (1 + model.basis**2 @ model.eigenvalues))
+    return np.sqrt(model.mean**2 + model.noise**2 * (1 + model.signal_variance))
 
 
 def _of_other_noise(estimate: Estimate, stats: Statistics, used: Mask) -> str | None:

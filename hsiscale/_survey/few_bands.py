@@ -17,13 +17,12 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.gaps import RUN
-from hsiscale._numerics.images import diagonal_details, window_means
+from hsiscale._numerics.images import BLOCK, diagonal_details, window_means
 from hsiscale._survey.elements import SHORTEST_LINE
 from hsiscale._survey.robust import MAD, median_where
 
 SOME_BANDS = 64  # fewer may still leave fine texture unpredicted; of more, it adds under a third to real noise
 PHOTON_BANDS = 12  # with fewer, the texture of bright ground would pass for photon noise
-_WINDOW = 8  # pixels a side, of which ground is often flat
 _FLATTEST, _FEWEST_WINDOWS = 0.15, 24  # the share of the ground that is used; in less, k s is lost in chance
 _PIXELS_PER_BAND = 4  # of fewer, the regression leaves nothing
 _GROWTH = 2.5  # k. Towns at a few metres a pixel have 3, and fields 10.
@@ -46,7 +45,7 @@ def spatial_noise(cube: Floats, level: Floats, live: Mask, streaked: bool) -> Fl
 
     In a `streaked` scene the fine detail is uneven and shared by the bands anyway, which then tells nothing.
     """
-    if live.sum() < _PIXELS_PER_BAND * len(cube) or not (whole := _whole(live, _WINDOW)).any():
+    if live.sum() < _PIXELS_PER_BAND * len(cube) or not (whole := _whole(live, BLOCK)).any():
         return None
     details: list[Floats] = [
         detail / np.sqrt(window_means(level, side), dtype=np.float64)
@@ -98,11 +97,11 @@ def _whole(live: Mask, side: int) -> Mask:
 def _flatness(cube: Floats, details: list[Floats], whole: Mask) -> Floats:
     """The weight of the window at each place. It falls by degrees with its rank, so that no one window decides."""
     # Flatness is judged on the means of a window's quarters, so that the choice does not favour little noise.
-    half = _WINDOW // 2
+    half = BLOCK // 2
     means, halves = window_means(cube, half), (np.s_[:-half], np.s_[half:])
     spread = np.var([means[:, y, x][:, whole] for y in halves for x in halves], 0)
     rank = (spread / (spread.mean(1, keepdims=True) + 1e-30)).sum(0).argsort(kind="stable").argsort()
-    count = max(_FLATTEST * len(rank), max(_FEWEST_WINDOWS, len(cube)) * _WINDOW**2)
+    count = max(_FLATTEST * len(rank), max(_FEWEST_WINDOWS, len(cube)) * BLOCK**2)
     # Most of the detail of a window that holds a small object is that object's.
     energy = np.add(*(window_means(detail**2, detail.shape[1] + 1 - len(whole))[:, whole] for detail in details))
     relative = (energy / (np.median(energy[:, rank < count], 1, keepdims=True) + 1e-30)).mean(0)

@@ -27,7 +27,8 @@ def imputed(image: Floats, dead: Mask) -> Floats | None:
     if complete in (0, len(image)):
         return None
     small = missing & (lacking <= _LARGE)[:, None, None]
-    result, random = np.where(small, without_gross_outliers(image), image), np.random.default_rng(0)
+    result = np.where(small, without_gross_outliers(image), image) if small.any() else image.copy()
+    random = np.random.default_rng(0)
     pixels, shuffled = result.reshape(len(image), -1), random.permutation(live.size)
     for place, band in list(enumerate(order))[complete:]:
         seen = shuffled[np.isfinite(pixels[band, shuffled])][: _FITTED_ON * len(image)]

@@ -195,7 +195,7 @@ def with_elements(stats: Statistics, swaths: Sequence[Stripes]) -> Statistics:
         np.hstack([getattr(swath, name) for swath in swaths]) for name in ("gain", "offset", "dead", "slit", "discount")
     )
     gain, offset = np.where(dead, 1, gain * slit).astype(np.float32), np.where(dead, 0, offset).astype(np.float32)
-    signal_variance = stats.noise**2 * (stats.basis**2 @ stats.eigenvalues)
+    signal_variance = stats.noise**2 * stats.subspace.signal_variance
     error = ((gain - 1) * stats.mean[:, None] + offset) ** 2 + (gain - 1) ** 2 * signal_variance[:, None]
     level, dust = np.sqrt(stats.stripe_level**2 + error.mean(1)), slit if slit.min() < 1 else None
     discount = np.where(dead, 0, discount).astype(np.float32)

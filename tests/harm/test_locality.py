@@ -19,10 +19,11 @@ from mixtures import (
     striped,
     surveyed,
 )
-from scipy.ndimage import binary_dilation
+from scipy.ndimage import binary_dilation, gaussian_filter
 
 import hsiscale
 from hsiscale._models.registry import METHODS
+from hsiscale._numerics.subspace import Projection
 
 CUBE = striped(noisy(mixture(100, 100, 40)))
 LARGEST = float(np.finfo("f4").max)
@@ -100,6 +101,22 @@ def test_gross_errors_in_neighbouring_bands_do_not_spoil_the_band_between():
     cube[:, ::9, ::9] = plain[:, ::9, ::9]
     cube[[0, 2], ::9, ::9] = 5
     assert np.abs(restored(cube) - plain)[1, ::9, ::9].max() < 0.02
+
+
+def test_of_two_bands_that_only_predict_each_other_the_sound_one_is_not_replaced_by_a_gross_error():
+    cube, random, hit = noisy(mixture(80, 80, 40)), np.random.default_rng(0), np.s_[5::8, 5::8]
+    theirs = gaussian_filter(random.standard_normal((80, 80)), 4)
+    cube[[10, 30]] += 60 * SIGMA * theirs / theirs.std()
+    spoilt = cube.copy()
+    spoilt[10][hit] += np.linspace(40, 300, 100).reshape(10, 10) * SIGMA * random.choice([-1, 1], (10, 10))
+    assert np.abs(restored(spoilt, stats=surveyed(cube)) - cube)[30][hit].max() < 40 * SIGMA
+
+
+def test_a_sample_that_is_partly_replaced_is_flagged_if_that_moves_it_far():
+    marks = np.array([[[0, 20, 100, 100, 200]]], np.uint8)
+    values = np.array([[[900, 100, 30, 500, 5]]], "f4")
+    projection = Projection(values, 0 * values, marks, values, values, values[0])
+    assert projection.replaced().ravel().tolist() == [False, False, False, True, True]
 
 
 def test_a_fill_is_found_among_more_frequent_whole_numbers():

@@ -16,7 +16,6 @@ from hsiscale._numerics.images import combine
 from hsiscale._numerics.interference import interference_images
 from hsiscale._numerics.streaks import streak_images
 from hsiscale._numerics.subspace import Components, components, project
-from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey.statistics import Statistics
 
 
@@ -68,6 +67,8 @@ class SubspaceTV(Model):
         projection = project(tile.without_line_offsets(stats), model, *tile.corrections(stats), tile.discount(stats))
         if not projection.live.any():
             return Solution(np.broadcast_to(stats.mean[:, None, None], tile.data.shape))
+        flags = projection.replaced().view(np.uint8)
+        flags *= np.uint8(Flag.OUTLIER)
         parts = components(projection, model)
         cube, basis, images, variance, level = parts.cube, parts.basis, parts.images, parts.variance, parts.level
         foreign = parts.strangeness > 1
@@ -107,8 +108,6 @@ class SubspaceTV(Model):
             colour(clean, model.taps)
             colour(cube, model.taps)
         rare.to_cube_units(clean, cube, returned, 1 - np.minimum(relative, 1), *_scales(stats))
-        flags = np.greater(projection.outlier, MISSING // 2).view(np.uint8)
-        flags *= np.uint8(Flag.OUTLIER)
         if (protected := self._protected(stats)) is not None:
             rare.return_protected(clean, tile.data, flags, protected, stats.noise.astype(np.float32))
         return Solution(clean, self.iterations, flags=flags)
