@@ -30,6 +30,7 @@ _ORDER = 4  # predecessors of a band. ROSIS needs more than 2, and more than 4 b
 _ROUNDS = 12  # the fit is within 0.1 dB by then, and later rounds drift where the signal hides the noise
 _WORTHWHILE = 0.03  # nats a sample, as from a correlation of 0.25. Quiet scenes with white noise reach 0.025.
 _FULL_EVIDENCE = 1.6  # times that. Noise levels differ by up to 80 % between the two models, so they must not switch.
+_OF_TEXTURE = 2.0  # nats a pixel, which waves or a ripple give in some of the bands when they pass for noise
 # Persistence, from plainly that of noise to plainly not. White noise has 1, and the median factor of a real scene with
 # all its bands up to 1.4. Bilinear resampling gives 2, which chance spreads.
 _OF_WHITE, _OF_RESAMPLED = (1.3, 1.6), (3.2, 4.0)
@@ -105,7 +106,10 @@ def _autoregression(plain: Floats, details: Details) -> tuple[Floats, float] | N
     if white_misfit - misfit < needed / 2:  # the first rounds bring most of the gain
         return None
     taps, misfit = _restricted_fit(total, signal, taps, _ORDER, _ROUNDS - 2)
-    return taps, float(np.interp((white_misfit - misfit) / needed, (1, _FULL_EVIDENCE), (0, 1)))
+    gain, of_texture = white_misfit - misfit, _OF_TEXTURE / (bands - signal.chances.sum())
+    of_most_bands = -np.log1p(-min(np.median(taps[1:, 1] / taps[1:, 0]) ** 2, 0.99)) / 2
+    evidence = np.clip(of_most_bands, gain - of_texture, gain)
+    return taps, float(np.interp(evidence / needed, (1, _FULL_EVIDENCE), (0, 1)))
 
 
 def _chance(values: Floats, threshold: float) -> Floats:

@@ -72,3 +72,9 @@ def test_in_a_real_scene_it_is_the_grain_of_the_river_with_or_without_a_patch(sh
     np.testing.assert_allclose(surveyed(cube).noise, grain, rtol=0.25)
     cube[70:100, 64:72, 50:60] -= cube[70:100].std((1, 2), keepdims=True)
     np.testing.assert_allclose(surveyed(cube).noise, grain, rtol=0.25)
+
+
+@pytest.mark.parametrize("step", [6, 9])
+def test_real_waves_are_not_taken_for_it(shared, step):
+    sea = hsiscale.open_cube(shared / "cubes" / "abu-beach-1.mat").to_numpy()[::step, 60:100, 60:100]
+    assert surveyed(sea).noise_taps is None
