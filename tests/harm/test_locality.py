@@ -132,6 +132,7 @@ def test_a_percent_of_fill_does_not_spoil_the_other_samples_of_a_real_scene(shar
     assert rms(change[~hit]) < 1.1 and np.abs(change[~hit]).max() < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "step"), [("Reno150-150-100.mat", 2), ("abu-airport-1.mat", 4)])
 def test_nor_does_garbage_of_every_size_where_the_bands_are_far_apart(shared, name, step):
     plain, random = hsiscale.open_cube(shared / "cubes" / name).to_numpy()[::step, :110, :110], np.random.default_rng(1)
@@ -141,6 +142,7 @@ def test_nor_does_garbage_of_every_size_where_the_bands_are_far_apart(shared, na
     assert rms(change[~hit]) < 1.2
 
 
+@pytest.mark.slow
 def test_a_patch_that_fills_a_window_of_the_sample_does_not_sway_it():
     cube = noisy(mixture(480, 480, 20))
     plain = surveyed(cube)
@@ -221,6 +223,7 @@ def test_a_fault_above_the_ceilings_does_not_hide_them():
     np.testing.assert_array_equal(surveyed(cube).saturation, ceilings)
 
 
+@pytest.mark.slow
 def test_a_patch_hardly_moves_a_real_scene_of_whole_numbers_and_stripes(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "HYDICE-urban.mat").to_numpy()
     spoilt = cube.copy()
@@ -277,6 +280,7 @@ def test_a_patch_that_is_clipped_in_some_bands_does_not_sway_a_real_scenes_noise
     np.testing.assert_allclose(surveyed(spoilt).noise, surveyed(cube).noise, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_corrupt_patch_does_not_change_the_verdicts_on_a_real_scenes_odd_pixels(shared):
     cube, where = hsiscale.open_cube(shared / "cubes" / "MUUFL.mat").to_numpy(), np.s_[:, 40:48, 30:38]
     spoilt = cube.copy()
@@ -284,6 +288,7 @@ def test_a_corrupt_patch_does_not_change_the_verdicts_on_a_real_scenes_odd_pixel
     assert far_move(restored(cube), restored(spoilt), where, surveyed(cube).noise[:, None, None]) < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "bands"),
     [("jasperRidge2_R198.mat", np.s_[17:20]), pytest.param("abu-airport-1.mat", np.s_[10:20], marks=pytest.mark.slow)],
@@ -392,6 +397,7 @@ def test_a_line_that_stands_out_does_not_sway_the_spectral_statistics(where):
     np.testing.assert_allclose(stats.noise, plain.noise, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("where", "size"), [(np.s_[88:94, :, 46:47], 0.5), (np.s_[:, 44:45, :], -2)])
 def test_nor_in_a_real_scene_whose_bands_nearly_repeat_each_other(shared, where, size):
     cube = hsiscale.open_cube(shared / "cubes" / "abu-beach-1.mat")[:, :110, :110].to_numpy()

@@ -83,7 +83,8 @@ def test_a_plan_finds_that_a_bucket_may_only_be_read_and_leaves_nothing_in_one_t
         plan(clean, tmp_path / "out.zarr", report=f"s3://{bucket}/page.html", storage_options=options)
 
 
-@pytest.mark.parametrize("name", ["line[1].zarr", slow("l*.zarr"), slow("line?.zarr")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["line[1].zarr", "l*.zarr", "line?.zarr"])
 def test_no_name_is_a_pattern(options, name):
     folder = Location(f"s3://scenes/{uuid.uuid4().hex}", options)
     save(scene(), f"{folder}/line1.zarr", storage_options=options)
