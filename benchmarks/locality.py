@@ -43,11 +43,11 @@ def placed(shape):
         yield tuple(map(slice, starts, starts + sides)), size
 
 
-def moved(cube, stats, before, where, size):
+def moved(cube, method, stats, before, where, size):
     spoilt, near = cube.copy(), np.zeros(cube.shape[1:], bool)
     spoilt[where] += size * np.nanstd(cube[where[0]], (1, 2), keepdims=True)
     near[where[1:]] = True
-    change = np.abs(hsiscale.restore(labelled(spoilt)).to_numpy() - before)[stats.active]
+    change = np.abs(hsiscale.restore(labelled(spoilt), method).to_numpy() - before)[stats.active]
     far = ~binary_dilation(near, np.ones((17, 17))) & np.isfinite(before).any(0)
     change = change[:, far] / stats.noise[:, None]
     return 100 * (change > 3).any(0).mean(), 100 * (np.nanmean(change**2, 0) > 9).mean()
@@ -55,7 +55,9 @@ def moved(cube, stats, before, where, size):
 
 def main():
     warnings.simplefilter("ignore")  # bands without values have no deviation, and the faults may trip the guard
-    options = parser_for(__doc__, SCENES).parse_args()
+    parser = parser_for(__doc__, SCENES)
+    parser.add_argument("--method", default="subspace-tv")
+    options = parser.parse_args()
     scenes = Scenes(options.scenes)
     names = scenes.among(options.only)
     count = len(FAULTS) * PLACES
@@ -64,8 +66,9 @@ def main():
     for name in names:
         cube = scenes.delivered(name)[:, :SIDE, :SIDE]
         stats = hsiscale.survey(labelled(cube))
-        before = hsiscale.restore(labelled(cube), stats=stats).to_numpy()
-        shares, by_rms = np.transpose([moved(cube, stats, before, *fault) for fault in placed(cube.shape)])
+        before = hsiscale.restore(labelled(cube), options.method, stats=stats).to_numpy()
+        moves = [moved(cube, options.method, stats, before, *fault) for fault in placed(cube.shape)]
+        shares, by_rms = np.transpose(moves)
         figures = [(str(np.count_nonzero(part)), f"{part.max():.2g}") for part in np.split(shares, [count])]
         row(title(name), *figures[0], *figures[1], f"{by_rms.max():.2g}")
 

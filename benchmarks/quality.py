@@ -2,7 +2,7 @@
 
     python benchmarks/quality.py --scenes FOLDER
 
-The published models run behind our survey, so stripes and dead elements are corrected for them too.
+The published models run behind our survey, so stripes, dead elements and impulses are corrected for them too.
 """
 
 import time
