@@ -23,7 +23,7 @@ from hsiscale._numerics.autoregression import as_matrix, fit_taps
 from hsiscale._numerics.images import blocks, diagonal_details
 from hsiscale._numerics.line_steps import LEADING
 from hsiscale._numerics.subspace import Components
-from hsiscale._survey.details import PIXELS_PER_DETAIL, Details, at_level_of
+from hsiscale._survey.details import PIXELS_PER_DETAIL, Details
 from hsiscale._survey.spectral import FEW_BANDS, PIXELS_PER_AVERAGE, Moments, noise_edge
 
 _ORDER = 4  # predecessors of a band. ROSIS needs more than 2, and more than 4 begin to fit the signal.
@@ -54,16 +54,15 @@ def how_noisy(moments: Moments, lacking: Floats) -> float:
     """
     if moments.pooled is None or len(lacking) < FEW_BANDS:
         return 0.0
-    persistence = eigh(
-        *(_ridged(part + np.diag(lacking)) for part in (moments.pooled, moments.plain)), eigvals_only=True
-    )
+    pooled, plain = (part + np.diag(lacking + _ridge(part)) for part in (moments.pooled, moments.plain))
+    persistence = eigh(pooled, plain, eigvals_only=True)
     (median, upper), averages = np.quantile(persistence, [0.5, 0.75]), moments.count / PIXELS_PER_AVERAGE
     white = np.interp(median / max(1 - _SPREAD * len(lacking) / averages, 0.1), _OF_WHITE, (1, 0))
     return float(max(white, np.interp(upper, _OF_RESAMPLED, (1, 0)) * np.interp(averages, _ENOUGH, (0, 1))))
 
 
-def _ridged(covariance: Floats) -> Floats:
-    return covariance + (_RIDGE + 1e-13 * np.trace(covariance)) * np.eye(len(covariance))
+def _ridge(covariance: Floats) -> float:
+    return float(_RIDGE + 1e-13 * np.trace(covariance))
 
 
 def shared_noise(
@@ -87,7 +86,7 @@ def shared_noise(
 
 def _autoregression(plain: Floats, details: Details) -> tuple[Floats, float] | None:
     """The taps, and how far they are believed, from 0 to 1."""
-    total, coarse = at_level_of(_ridged(plain), np.array([_ridged(part) for part in details.covariances]))
+    total, coarse = details.at_level_of(plain, _ridge(plain))
     (growth, filters), bands = eigh(coarse, total), len(total)
     edge = float(np.median(growth)) * noise_edge(bands, details.count / PIXELS_PER_DETAIL)
     signal = _Signal.of(total @ filters, _chance(growth, edge))

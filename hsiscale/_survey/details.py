@@ -17,6 +17,8 @@ from hsiscale._survey.spectral import covariance
 
 # Pixels to one independent sample of the coarse detail. Beside that of 2 x 2 means, faint texture would pass for noise.
 PIXELS_PER_DETAIL = 8
+_REPEATED = 0.01  # of the noise's variance. A detail with less is of pixels that a map repeats, and not of flat ground.
+_ROUNDING = 0.01  # of the ridge, so that bands without any noise of their own keep their level
 _ALIKE = 9  # bands, in which pixels share their noise alike
 
 
@@ -30,7 +32,10 @@ class DetailSums:
 
     @classmethod
     def of(cls, cube: Floats, weights: Floats) -> Self:
-        """`weights` (y, x) are 0 without data. The means are weighted, so that a gap does not void all that hold it."""
+        """`cube` is in noise units, and `weights` (y, x) are 0 without data.
+
+        The means are weighted, so that a gap does not void all that hold it.
+        """
         total = _squares(weights)
         share = 1 / np.maximum(total, np.float32(1e-6))
         fine = _summed(cube, np.ones(weights.shape, np.float32), weights, 1)
@@ -55,44 +60,45 @@ def _corners(images: Floats, apart: int) -> list[Floats]:
 def _summed(images: Floats, variance: Floats, weights: Floats, apart: int) -> tuple[Floats, float]:
     """The details' weighted products, and what those are for white noise, which has this `variance` in the images.
 
-    Rough ground loses its weight, since the less of the scene they hold, the less of the noise it hides.
+    Rough ground loses its weight, since the scene hides the noise along its own spectra.
     """
-
     a, b, c, d = _corners(images, apart)
     detail, least = a - b, np.min(_corners(weights, apart), 0)
     detail -= c
     detail += d
-    if least.any():
-        energy = np.einsum("byx,byx->yx", detail, detail)
-        least *= (typical := np.median(energy[least > 0]) + 1e-30) ** 2 / np.maximum(energy, typical, dtype=float) ** 2
+    energy = np.einsum("byx,byx->yx", detail, detail).astype(np.float64)
+    if (varied := (least > 0) & (energy > _REPEATED * len(images))).any():
+        least /= np.maximum(energy / np.median(energy[varied]), 1) ** 2
     detail *= np.sqrt(least)
-    return covariance(detail.reshape(len(images), -1), 1), float(
-        (least * np.sum(_corners(variance, apart), 0)).sum(dtype=float)
-    )
+    of_noise = least * np.sum(_corners(variance, apart), 0)
+    return covariance(detail.reshape(len(images), -1), 1), float(of_noise.sum(dtype=np.float64))
 
 
 @dataclass(frozen=True, eq=False)
 class Details:
     covariances: Floats  # (2, band, band)
     count: float
+    unseen: Floats  # the variance of each band's noise that they lack
 
     @classmethod
     def of(cls, swaths: Sequence[DetailSums], unseen: Floats) -> Self:
-        """`unseen` is the variance of each band's noise that they lack."""
-        products, of_noise = (
-            np.sum([swath.products for swath in swaths], 0),
-            np.sum([swath.of_noise for swath in swaths], 0),
-        )
+        products = np.sum([swath.products for swath in swaths], 0)
+        of_noise = np.sum([swath.of_noise for swath in swaths], 0)
         count = sum(swath.count for swath in swaths) if of_noise.all() else 0
-        return cls(products / np.maximum(of_noise, 1e-30)[:, None, None] + np.diag(unseen), count)
+        return cls(products / np.maximum(of_noise, 1e-30)[:, None, None], count, unseen)
 
+    def at_level_of(self, plain: Floats, ridge: float) -> Floats:
+        """Noise that pixels share is fainter in the details. This scales them to the pixels' covariance.
 
-def at_level_of(plain: Floats, details: Floats) -> Floats:
-    """Noise that pixels share is fainter in the details. This scales them to the pixels' covariance.
-
-    The two are compared in what the other bands do not predict of each, which is nearly all noise.
-    """
-    precision = np.linalg.inv(plain)
-    ratio = np.diag(precision) / (precision @ details[0] * precision).sum(1)
-    scale = np.sqrt(median_filter(ratio, _ALIKE, mode="mirror"))
-    return details * np.outer(scale, scale)
+        The two are compared in what the other bands do not predict of each, which is nearly all noise. `plain` has the
+        unseen variance, and the result gets it too, with the `ridge`.
+        """
+        identity = np.eye(len(plain))
+        filters = np.linalg.inv(plain + ridge * identity)
+        least = _ROUNDING * ridge * identity
+        of_pixels, of_details = (
+            np.abs((filters @ (part + least) * filters).sum(1))
+            for part in (plain - np.diag(self.unseen), self.covariances[0])
+        )
+        scale = np.sqrt(median_filter(of_pixels / of_details, _ALIKE, mode="mirror"))
+        return self.covariances * np.outer(scale, scale) + np.diag(self.unseen + ridge)

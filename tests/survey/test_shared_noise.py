@@ -59,6 +59,11 @@ def test_it_is_measured_in_full_where_pixels_share_it_too():
     assert stats.noise_taps is not None and np.median(stats.noise) == pytest.approx(SIGMA, rel=0.1)
 
 
+def test_it_is_measured_in_full_on_a_map_that_repeats_every_pixel():
+    stats = surveyed(shared_by_bands(CLEAN[:, :64, :64], 1.1).repeat(2, 1).repeat(2, 2))
+    assert np.median(stats.noise) == pytest.approx(SIGMA, rel=0.1)
+
+
 def test_it_is_measured_among_scattered_missing_pixels():
     cube = shared_by_bands(CLEAN)
     cube[:, np.random.default_rng(0).random(cube.shape[1:]) < 0.2] = np.nan
