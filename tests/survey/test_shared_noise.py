@@ -59,8 +59,9 @@ def test_it_is_measured_in_full_where_pixels_share_it_too():
     assert stats.noise_taps is not None and np.median(stats.noise) == pytest.approx(SIGMA, rel=0.1)
 
 
-def test_it_is_measured_in_full_on_a_map_that_repeats_every_pixel():
-    stats = surveyed(shared_by_bands(CLEAN[:, :64, :64], 1.1).repeat(2, 1).repeat(2, 2))
+def test_it_is_measured_in_full_on_a_map_that_repeats_pixels():
+    nearest = (np.arange(91) / 1.3).astype(int)
+    stats = surveyed(shared_by_bands(CLEAN, 1.1)[:, nearest][:, :, nearest])
     assert np.median(stats.noise) == pytest.approx(SIGMA, rel=0.1)
 
 
