@@ -192,10 +192,9 @@ class VariationalModel(Model):
 
     def pose(self, cube: Floats, stats: Statistics, mended: Floats | None = None) -> Problem[Samples]:
         """The model is given the `mended` cube, if there is one, but with the gaps of `cube`."""
-        scaling = self._scaling(stats)
-        data = scaling.apply(cube if mended is None else np.where(np.isnan(cube), cube, mended))
-        grid = Grid(footprint_of(data), stats.breaks)
-        first = data if mended is None else scaling.apply(np.where(grid.footprint, mended, np.float32(np.nan)))
+        scaling, grid = self._scaling(stats), Grid(footprint_of(cube), stats.breaks)
+        first = scaling.apply(cube if mended is None else np.where(grid.footprint, mended, np.float32(np.nan)))
+        data = first if mended is None else np.where(np.isnan(cube), np.float32(np.nan), first)
         start = filled(first, stats.breaks).reshape(grid.shape)
         if mended is None and self.has_sparse_term and stats.outlier_rate.mean() > 1e-3:
             remove_spikes(start, stats.breaks, 3 * stats.noise / scaling.span)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from hsiscale._arrays import Floats, Mask
-from hsiscale._numerics.parallel import each
+from hsiscale._numerics.parallel import each, in_parts
 
 _CHUNK = 2000  # pixels that are multiplied at a time. They stay in the cache, and the threads cannot change the values.
 BLOCK = 8  # pixels a side, of which ground is often flat
@@ -49,6 +49,20 @@ def window_means(images: Floats, side: int) -> Floats:
             total += images[..., start : start + length, :]
         images = total.swapaxes(-1, -2)
     return images / side**2
+
+
+def window_sums(images: Floats, half: int, *axes: int) -> Floats:
+    """Over twice `half` pixels along each of the axes, `half` apart."""
+
+    def of_some(some: slice) -> Floats:
+        sums = images[some]
+        for axis in axes:
+            lines, end = sums.swapaxes(1, axis), sums.shape[axis] // half * half
+            cells = sum((lines[:, line:end:half] for line in range(1, half)), lines[:, 0:end:half])
+            sums = (cells[:, :-1] + cells[:, 1:]).swapaxes(1, axis)
+        return sums
+
+    return np.concatenate(in_parts(of_some, len(images)))
 
 
 def diagonal_details(images: Floats) -> tuple[Floats, Floats]:

@@ -43,7 +43,7 @@ _DOUBT = 0.25  # of a threshold, to either side of it
 _FEWEST_BLOCKS = 16  # so that the flattest quarter has a median
 _WHITE = 1.5  # the most that noise seems to grow from one pixel to two; a scene's variance at least doubles
 _FLAT = 8.0  # times the model's variance, beyond which a component has no flat ground to judge by
-_MOST_EXCESS = 4.0  # ROSIS has 2.7
+_MOST_EXCESS = 4.0  # ROSIS has 1.4
 
 
 def how_noisy(moments: Moments, lacking: Floats) -> float:

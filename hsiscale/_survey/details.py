@@ -13,6 +13,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from hsiscale._arrays import Floats
+from hsiscale._numerics.images import window_sums
 from hsiscale._survey.spectral import covariance
 
 # Pixels to one independent sample of the coarse detail. Beside that of 2 x 2 means, faint texture would pass for noise.
@@ -36,21 +37,12 @@ class DetailSums:
 
         The means are weighted, so that a gap does not void all that hold it.
         """
-        total = _squares(weights)
+        total, squares = window_sums(np.array([weights, weights**2]), 2, 1, 2)
         share = 1 / np.maximum(total, np.float32(1e-6))
         fine = _summed(cube, np.ones(weights.shape, np.float32), weights, 1)
-        coarse = _summed(_squares(cube * weights) * share, _squares(weights**2) * share**2, total, 2)
+        coarse = _summed(window_sums(cube * weights, 2, 1, 2) * share, squares * share**2, total, 2)
         products, of_noise = map(np.array, zip(fine, coarse, strict=True))
         return cls(products, of_noise, int(np.all(_corners(weights, 1), 0).sum()))
-
-
-def _squares(images: Floats) -> Floats:
-    """Sums over 4 x 4 pixels, 2 apart."""
-    for _ in range(2):
-        end = images.shape[-2] // 2 * 2
-        pairs = images[..., 0:end:2, :] + images[..., 1:end:2, :]
-        images = (pairs[..., 1:, :] + pairs[..., :-1, :]).swapaxes(-1, -2)
-    return images
 
 
 def _corners(images: Floats, apart: int) -> list[Floats]:

@@ -13,7 +13,8 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics import autoregression
-from hsiscale._numerics.parallel import each, in_parts
+from hsiscale._numerics.images import window_sums
+from hsiscale._numerics.parallel import each
 
 FEW_BANDS = 16  # fewer do not predict each other well enough to tell their noise; see `few_bands`
 REACH = 12.0  # no residual counts for more deviations, so that a missed outlier cannot bend the model
@@ -49,7 +50,7 @@ class Products:
         """`cube` is nearly centred, weighted, and zero outside `live`."""
         pixels = cube.reshape(len(cube), -1)
         precision = np.float32 if np.einsum("bp,bp->", pixels, pixels) < _DIM * live.sum() else np.float64
-        return cls(covariance(pixels, 1, precision), _pooled(cube, 1))
+        return cls(covariance(pixels, 1, precision), window_sums(cube, _POOL, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ class Moments:
 
         count, pooled = int(live.sum()), None
         if members := _members(live, len(mean)):
-            averages = _pooled(np.concatenate([swath.strips for swath in swaths], 2), 2)
+            averages = window_sums(np.concatenate([swath.strips for swath in swaths], 2), _POOL, 2)
             pooled = centred(covariance(averages.reshape(len(averages), -1), members))
         return cls(centred(np.sum([swath.plain for swath in swaths], 0) / count), pooled, count)
 
@@ -94,12 +95,12 @@ def covariance(pixels: Floats, count: float, precision: type = np.float64) -> Fl
 
 def pooled_covariance(cube: Floats, live: Mask) -> Floats | None:
     members = _members(live, len(cube))
-    return covariance(_pooled(cube, 1, 2).reshape(len(cube), -1), members) if members else None
+    return covariance(window_sums(cube, _POOL, 1, 2).reshape(len(cube), -1), members) if members else None
 
 
 def _members(live: Mask, bands: int) -> float:
     """The pixels in all the averages, or 0 if they are too few."""
-    members = float(_pooled(live[None].astype(np.float32), 1, 2).sum())
+    members = float(window_sums(live[None].astype(np.float32), _POOL, 1, 2).sum())
     return members if members > PIXELS_PER_AVERAGE * bands else 0
 
 
@@ -163,17 +164,3 @@ def _above_edge(values: Floats, count: float, mostly_noise: float) -> int:
     bulk = max(1.0, float(np.median(values))) ** mostly_noise if len(values) >= FEW_BANDS else 1.0
     worth = _COST_OF_A_COMPONENT * np.maximum(np.arange(len(values)) - _FREE_COMPONENTS, 0)
     return int((values[::-1] > bulk * noise_edge(len(values), count) + worth).sum())
-
-
-def _pooled(cube: Floats, *axes: int) -> Floats:
-    """Sums over 2 _POOL pixels along each of the axes, _POOL apart."""
-
-    def of_bands(bands: slice) -> Floats:
-        sums = cube[bands]
-        for axis in axes:
-            lines, end = sums.swapaxes(1, axis), sums.shape[axis] // _POOL * _POOL
-            cells = sum((lines[:, line:end:_POOL] for line in range(1, _POOL)), lines[:, 0:end:_POOL])
-            sums = (cells[:, :-1] + cells[:, 1:]).swapaxes(1, axis)
-        return sums
-
-    return np.concatenate(in_parts(of_bands, len(cube)))

@@ -85,7 +85,7 @@ def test_fine_texture_does_not_pass_for_the_noise_of_some_bands(bands):
     assert rms(restored(cube, stats=stats) - clean) < sigma
 
 
-@pytest.mark.parametrize(("bands", "side"), [(20, 24), (30, 24)])
+@pytest.mark.parametrize(("bands", "side"), [(20, 24), (30, 24), (30, 32)])
 def test_nor_in_a_small_crop(bands, side):
     clean, sigma = finely_textured(bands)[:, -side:, -side:], 2e-4
     stats = surveyed(cube := noisy(clean, sigma))
