@@ -34,6 +34,7 @@ _ALIKE = 1.5  # the factor by which those two may differ
 _OTHER_NOISE = 6.0  # times or a part of the noise; two lines of one sensor, over land and water, differ by 3
 _OTHER_LEVEL = 100.0  # times or a part of the values, as no ground is
 _OTHER_COURSE = 0.3  # the deviation over the bands of the log of the noise's ratio; one sensor's scenes reach 0.2
+_ALIKE_CEILINGS = 0.25  # of a band's range; a flat field spreads the ceilings of its lines by less
 _CERTAIN = 4.0  # standard errors
 _NEGLIGIBLE = 2.0  # in noise variances: what one stripe of 1.4 deviations, wrongly applied, adds
 _FAILED = 1.5  # noise deviations of level, or times the variance, that no working element has in so short a window
@@ -49,7 +50,7 @@ class Verdict:
 def examine(swaths: Sequence[SwathWindows], starts: Integers | None, stats: Statistics) -> Verdict:
     """`starts` are the swaths' first elements, or None if the statistics' corrections are not to be checked."""
     ceilings = np.full(len(stats.active), np.inf)
-    active, bulk = usable_bands(swaths, stats.active, np.zeros((len(ceilings), 0)), ceilings)
+    active, bulk, of_lines = usable_bands(swaths, stats.active, np.zeros((len(ceilings), 0)), ceilings, False)
     if not active.any():
         return Verdict()
     used, given = active[stats.active], stats.bounds
@@ -59,7 +60,9 @@ def examine(swaths: Sequence[SwathWindows], starts: Integers | None, stats: Stat
     if beyond or not 1 / _OTHER_LEVEL < level < _OTHER_LEVEL:
         return Verdict(_in_other_units(level))
     unclipped = np.zeros(len(used), bool)
-    unclipped[used] = bulk[1] > given.ceiling[used] + stats.noise[used]
+    # Where each line has a ceiling of its own, the values pass the band's, which is the lowest.
+    alike = of_lines[active] < given.ceiling[used] + _ALIKE_CEILINGS * np.ptp(bulk, axis=0)
+    unclipped[used] = (bulk[1] > given.ceiling[used] + stats.noise[used]) & ~alike
     sample.image[(sample.image >= given.ceiling[used, None, None]) & ~unclipped[used, None, None]] = np.nan
     if sample.live.sum() < max(_PIXELS_PER_BAND * used.sum(), 2 * FEW_BANDS**2):
         return Verdict(unclipped=unclipped)

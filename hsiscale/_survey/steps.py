@@ -13,6 +13,7 @@ from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.few_bands import hot_offsets
 from hsiscale._survey.fit import finished
 from hsiscale._survey.imputation import imputed
+from hsiscale._survey.line_ceilings import line_ceilings
 from hsiscale._survey.robust import TAIL, quantiles, signal_range, thinned
 from hsiscale._survey.rounds import Estimate, alternate
 from hsiscale._survey.sample import Sample, Swath, SwathWindows
@@ -48,9 +49,15 @@ class Sampled:
 
 
 def usable_bands(
-    swaths: Sequence[SwathWindows], varying: Mask, spectra: Floats, ceilings: Floats
-) -> tuple[Mask, Floats]:
-    """The bands of which the sample holds enough, and their bulk. `spectra` and `ceilings` are of every band."""
+    swaths: Sequence[SwathWindows], varying: Mask, spectra: Floats, ceilings: Floats, given: bool
+) -> tuple[Mask, Floats, Floats]:
+    """The bands of which the sample holds enough, their bulk, and the ceilings, which it may lower unless `given`.
+
+    `spectra` and `ceilings` are of every band.
+    """
+    if not given:
+        joined = [np.concatenate(swath.windows, 1 + swath.turned) for swath in swaths]
+        ceilings = np.minimum(ceilings, line_ceilings(joined))
     unbounded = Bounds.around(np.zeros((2, varying.sum())), None)
     image = Sample.of(swaths, varying, unbounded).image
     pixels = spectra[varying] if spectra.shape[1] >= _FEWEST_SCATTERED else thinned(image)
@@ -58,7 +65,7 @@ def usable_bands(
     enough = _enough(image, Bounds.around(bulk, ceilings[varying]))
     active = varying.copy()
     active[varying] = enough
-    return active, bulk[:, enough]
+    return active, bulk[:, enough], ceilings
 
 
 def _enough(image: Floats, bounds: Bounds) -> Mask:

@@ -61,11 +61,16 @@ def survey_scene(
     varying = good & census.varying_bands()
     search = census.search_for_ceilings()
     ceilings = scene.alone("", (lambda _: search(), [])) if saturation is None else saturation
-    dead_rows = census.rows.dead(varying, ceilings).sum() > census.columns.dead(varying, ceilings).sum()
-    view = _View(scene, census, varying, ceilings, turned=choice == "rows" or (choice == "auto" and dead_rows))
+
+    def first_view(ceilings: Floats) -> _View:
+        dead_rows = census.rows.dead(varying, ceilings).sum() > census.columns.dead(varying, ceilings).sum()
+        return _View(scene, census, varying, ceilings, turned=choice == "rows" or (choice == "auto" and dead_rows))
+
     active, bulk = varying, np.zeros((2, 0))
     if varying.any():
-        active, bulk = view.on_sample(steps.usable_bands, varying, census.spectra, ceilings)
+        known = varying, census.spectra, ceilings, saturation is not None
+        active, bulk, ceilings = first_view(ceilings).on_sample(steps.usable_bands, *known)
+    view = first_view(ceilings)
 
     def blank(view: _View) -> Statistics:
         stripes: Direction = "rows" if view.turned else "none"

@@ -140,3 +140,71 @@ def test_a_band_whose_few_unclipped_samples_are_all_garbage_passes_through():
     stats = surveyed(cube, saturation=2)
     assert list(np.flatnonzero(~stats.active)) == [10]
     np.testing.assert_array_equal(restored(cube, stats=stats)[10], cube[10])
+
+
+def flat_field(seed=5):
+    return (1 + 0.02 * np.random.default_rng(seed).standard_normal((40, 1, 80))).astype("f4")
+
+
+def calibrated(clean, ceiling):
+    """Clipped in counts and then divided by each element's gain, and where that was."""
+    raw = counts(clean * flat_field(), ceiling)
+    return raw / flat_field(), raw == ceiling
+
+
+@pytest.mark.parametrize("turn", [lambda cube: cube, lambda cube: cube.swapaxes(1, 2)], ids=["columns", "rows"])
+def test_a_ceiling_that_a_flat_field_has_spread_is_found(turn, tmp_path):
+    cube, clipped = map(turn, calibrated(CLEAN, 2400))
+    often = clipped.mean((1, 2)) > 0.05
+    assert 5 < often.sum() < 30
+    assert (flags_of(cube, tmp_path)[often][clipped[often]] == 8).all()
+    result = hsiscale.open_cube(tmp_path / "out.zarr").to_numpy()
+    np.testing.assert_array_equal(result[often][clipped[often]], cube[often][clipped[often]])
+    assert rms((result - turn(CLEAN))[~clipped]) < 0.6 * NOISE
+
+
+def test_columns_that_a_calibrated_panel_clips_from_end_to_end_are_not_dead():
+    cube, clipped = calibrated(with_panel(), 4095)
+    stats = surveyed(cube)
+    assert not stats.dead.any()
+    clipped[clipped.mean((1, 2)) < 0.05] = False
+    np.testing.assert_array_equal(restored(cube, stats=stats)[clipped], cube[clipped])
+
+
+def test_such_ceilings_hold_for_another_line_of_the_sensor():
+    (cube, _), (other, clipped) = calibrated(CLEAN, 2400), calibrated(CLEAN[:, ::-1], 2400)
+    clipped[clipped.mean((1, 2)) < 0.05] = False
+    np.testing.assert_array_equal(restored(other, stats=surveyed(cube))[clipped], other[clipped])
+
+
+def test_faults_above_them_do_not_hide_them():
+    cube, clipped = calibrated(CLEAN, 2400)
+    cube[:, 30], cube[:, 60:68, 20:28] = 9000, 2 * cube[:, 60:68, 20:28]
+    clipped[clipped.mean((1, 2)) < 0.05] = False
+    assert (cube >= surveyed(cube).saturation[:, None, None])[clipped].all()
+
+
+@pytest.mark.parametrize("kind", ["salt", "stuck columns", "repeated pixels", "quiet panel", "drawing"])
+def test_other_piles_along_lines_are_no_ceiling(kind):
+    cube, random = counts(CLEAN), np.random.default_rng(0)
+    if kind == "salt":
+        cube[random.random(cube.shape) < 0.15] = 4095
+    elif kind == "stuck columns":
+        cube[10:14, :, np.arange(80) % 10 < 2] = 4095
+    elif kind == "repeated pixels":
+        cube = cube[:, :16].repeat(6, 1)
+    elif kind == "quiet panel":
+        cube[:, 20:70, 10:70] = (3900 + random.standard_normal((40, 50, 60))).round()
+    else:
+        cube = CLEAN[:, ::8, ::8].repeat(8, 1).repeat(8, 2)
+    assert "saturation" not in surveyed(cube / flat_field()).summary()
+
+
+@pytest.mark.slow
+def test_real_rows_that_have_a_ceiling_each_come_back_clipped(shared):
+    cube = hsiscale.open_cube(shared / "products" / "vims_v1787314297.img").to_numpy()
+    bands = [98, 99, 100, 105, 106, 107, 108]
+    clipped = cube[bands] == cube[bands].max(2, keepdims=True)
+    clipped &= (clipped.sum(2, keepdims=True) > 2) & (cube[bands] > 3000)
+    assert clipped.mean() > 0.4
+    np.testing.assert_array_equal(restored(cube)[bands][clipped], cube[bands][clipped])

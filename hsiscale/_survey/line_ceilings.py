@@ -1,0 +1,65 @@
+"""Finds clipping that a calibration has spread out, so that each line has a ceiling of its own.
+
+A flat field scales each column's ceiling, and a dark that is read with every row shifts that row's. Along such a line
+the clipped samples are still exactly equal, which noise does not allow on even the flattest ground. The band's ceiling
+is then the lowest of the lines', so it also takes in some sound samples of the others.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Integers
+from hsiscale._numerics.gaps import LARGEST
+from hsiscale._survey.robust import narrow
+
+_FAULTY = 0.02  # of a line, and one sample more, may lie above its ceiling
+_SMALLEST_PILE = 6  # samples of a line. A map that repeats pixels gives up to four.
+_BELOW, _LEVELS_BELOW = 8, 4  # the samples next below a pile, and the values among them, of which whole numbers tie
+_FEWEST_CEILINGS = 3  # different ones; `saturation` judges a pile at one value
+_SOUND_FOR_ONE = 4  # samples that may be taken for clipped, for each one that is
+_ALIKE = 8  # median deviations of the highest ceilings, which is 4 deviations of all where they are the upper half
+_UNSEEN = 0.3  # of the way from the median line's ceiling to the lowest, by which that of an unseen line may be lower
+
+
+def line_ceilings(swaths: Sequence[Floats]) -> Floats:
+    """For each band, and infinite where there is none. The swaths (band, y, x) are a sample of the scene."""
+    ceilings = np.full(len(swaths[0]), np.inf, np.float32)
+    for band in range(len(ceilings)):
+        images = [np.where(np.abs(swath[band]) < LARGEST, swath[band], -np.inf) for swath in swaths]
+        for lines in (images, [image.T for image in images]):
+            values, counts = map(np.concatenate, zip(*map(_piles, lines), strict=True))
+            if len(np.unique(values)) >= _FEWEST_CEILINGS:
+                ceilings[band] = min(ceilings[band], _lowest(values, counts, images))
+    return ceilings
+
+
+def _piles(lines: Floats) -> tuple[Floats, Integers]:
+    """The value and the size of each pile at the top of one of these (line, sample)."""
+    length, none = lines.shape[1], (np.zeros(0, lines.dtype), np.zeros(0, np.intp))
+    repeated = lines[:, 1:] == lines[:, :-1]
+    if length < _SMALLEST_PILE + _BELOW or not repeated.any():
+        return none
+    ordered = np.sort(lines, 1)
+    values = ordered[:, -2 - int(_FAULTY * length)]
+    members = (lines == values[:, None]) & np.isfinite(values)[:, None]
+    counts, first = members.sum(1), (ordered < values[:, None]).sum(1)
+    below = np.take_along_axis(ordered, np.maximum(first[:, None] - np.arange(_BELOW + 1), 0), 1)
+    crossed = (np.count_nonzero(below[:, 1:] < below[:, :-1], 1) >= _LEVELS_BELOW) | ~np.isfinite(below[:, -1])
+    together = 2 * (repeated & members[:, 1:]).sum(1) > counts  # impulses pile up too, but fall singly
+    piled = (counts >= _SMALLEST_PILE) & (crossed | (first < _BELOW)) & together
+    piled &= ~(narrow(piled) & (first < _BELOW))  # those are stuck elements
+    return values[piled], counts[piled]
+
+
+def _lowest(values: Floats, counts: Integers, images: Sequence[Floats]) -> float:
+    """The piles are believed down to where the ground has many more samples than they, and so are others like them."""
+    order, everything = np.argsort(-values, kind="stable"), np.sort(np.concatenate(images, axis=None))
+    values, clipped = values[order].astype(np.float64), counts[order].cumsum()
+    worth = _SOUND_FOR_ONE * clipped - (len(everything) - np.searchsorted(everything, values) - clipped)
+    taken = values[: worth.argmax() + 1]
+    if worth.max() <= 0 or len(np.unique(taken)) < _FEWEST_CEILINGS:
+        return np.inf
+    middle = np.median(taken)
+    lowest = min(values[values >= middle - _ALIKE * np.median(np.abs(taken - middle))].min(), taken[-1])
+    return float(lowest - _UNSEEN * (middle - lowest))
