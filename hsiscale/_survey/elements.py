@@ -18,7 +18,7 @@ from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.parallel import each
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
-from hsiscale._survey.robust import MAD, median_where, running_median
+from hsiscale._survey.robust import BEYOND_A_FLAW, MAD, median_where, ranked_neighbours, running_median
 
 SHORTEST_LINE = 8  # pixels; of fewer, a stripe cannot be told from the scene
 _MEDIAN_OF = 32  # rows or more, of which impulses hardly ever take half
@@ -28,6 +28,8 @@ _ROUNDS = 3  # enough for a dead element, whose slope is -1
 _CLIP = np.float32(9)  # the most that one squared residual adds to an element's variance, so that impulses add little
 _NOISY = 2.5  # times its neighbours' variance; below it an element is still worth more than its prediction
 _FADING = 0.6, 1.4  # times that excess, from trusted to masked. A whole column would otherwise change at a nudge.
+# The second quarter of the neighbours. Their median would jump where about half of them are noisy too.
+_CALM_RANKS = slice(BEYOND_A_FLAW // 4, BEYOND_A_FLAW // 2 + 1)
 _UNEVEN = 2.0  # times the variance of its calmer half counts at most, so that one object does not condemn a column
 _WEAKEST = 0.3  # a lower gain would amplify the noise beyond what the other bands can tell
 STUCK = 0.8  # the share of an element's samples that lie in a pile of impulses
@@ -93,7 +95,8 @@ class ElementFits:
         """
         judged = self._judged
         usual, scatter = (median_where(values, judged, 1, 1) + 1e-3 for values in (self.variance, self.variance_spread))
-        ratio = np.minimum(self.variance, _UNEVEN * self.calmer) / np.maximum(usual, running_median(self.variance))
+        around = ranked_neighbours(np.where(judged, self.variance, usual), BEYOND_A_FLAW)[:, :, _CALM_RANKS].mean(2)
+        ratio = np.minimum(self.variance, _UNEVEN * self.calmer) / np.maximum(usual, around)
         excess = ratio / np.maximum(median_where(ratio, judged, 0, 1), 1) - 1
         error = np.sqrt(scatter / np.maximum(self.count, 1)) / usual
         error = np.maximum(error, MAD * median_where(np.abs(excess), judged, 1, 1))

@@ -8,6 +8,7 @@ from hsiscale._numerics.parallel import in_parts
 
 MAD = 1.4826  # a normal's deviation, in median absolute deviations
 NEIGHBOURS = 15  # lines of a running median, which then drops runs of up to 7
+BEYOND_A_FLAW = 25  # lines, of which a scratch or a blemish on the detector takes under half. HYDICE has one of 9.
 TAIL = 0.03  # of the values lie beyond an end of their bulk, which leaves room for 1 % of arbitrary ones
 WIDEST_FAULT = 3  # lines; more of them alike are the scene's or its border, and too wide to interpolate across
 _BLUR, _RANKS = 0.08, 101  # shares to either side of a quantile, and ranks among them: a jump is a hundredth of a step
@@ -28,10 +29,15 @@ def median_where(values: Floats, known: Mask, axis: int, otherwise: float) -> Fl
     return np.where(np.isfinite(middle), middle, otherwise)
 
 
-def running_median(table: Floats) -> Floats:
+def running_median(table: Floats, lines: int = NEIGHBOURS) -> Floats:
     """Along the lines of a table (band, line). It keeps ramps and edges."""
-    padded = np.pad(table.astype(np.float32), ((0, 0), (NEIGHBOURS // 2, NEIGHBOURS // 2)), "reflect")
-    return np.sort(np.lib.stride_tricks.sliding_window_view(padded, NEIGHBOURS, 1))[:, :, NEIGHBOURS // 2]
+    return ranked_neighbours(table, lines)[:, :, lines // 2]
+
+
+def ranked_neighbours(table: Floats, lines: int) -> Floats:
+    """(band, line, rank): the values of so many lines around each, in ascending order."""
+    padded = np.pad(table.astype(np.float32), ((0, 0), (lines // 2, lines // 2)), "reflect")
+    return np.sort(np.lib.stride_tricks.sliding_window_view(padded, lines, 1))
 
 
 def narrow(marked: Mask, widest: int = WIDEST_FAULT) -> Mask:

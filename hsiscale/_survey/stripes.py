@@ -15,6 +15,7 @@ from typing import Self
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.ndimage import median_filter
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.gaps import RUN
@@ -22,7 +23,7 @@ from hsiscale._numerics.images import combine
 from hsiscale._numerics.line_steps import Lines, step_weights, steps_across, worse_end
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._survey.elements import SHORTEST_LINE, ElementFits, as_columns, second_half
-from hsiscale._survey.robust import MAD, NEIGHBOURS, like_ground, robust_variance, running_median
+from hsiscale._survey.robust import BEYOND_A_FLAW, MAD, NEIGHBOURS, like_ground, robust_variance, running_median
 from hsiscale._survey.slit import dust_shadows
 from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.stripe_covariance import step_filter
@@ -129,10 +130,13 @@ def levels_of(
     Only lines that are detector `elements` have gains, dust and a noise of their own.
     """
     fits, given, dead, discount = view.fits, view.given, stripes.dead, stripes.discount
+    failed = dead
     if len(dead) >= RUN:  # the residual of one or two bands is the ground's
         discount = np.maximum(discount, fits.noisy(model.leverage)) if elements else discount
-        dead = dead | (discount >= 1) | (fits.dead(stripes.gain, given) & (elements | (given >= _SURE_LENGTH)))
-    known = (fits.count >= SHORTEST_LINE) & ~dead
+        failed = dead | (fits.dead(stripes.gain, given) & (elements | (given >= _SURE_LENGTH)))
+        dead = failed | (discount >= 1)
+    # A noisy element keeps its corrections. If a later round judged it without them, it would seem noisier still.
+    known = (fits.count >= SHORTEST_LINE) & ~failed
     if wanted is False or not known.any():
         return Stripes.none(dead, discount)
     mean, noise = model.mean[:, None], model.noise[:, None]
@@ -320,9 +324,15 @@ def _gross(size: Floats) -> Floats:
 
 
 def _trend(levels: Floats) -> Floats:
-    """The running median across the lines, in the bands where it is far more than stripes give. It is the scene's."""
+    """The running median across the lines, in the bands where it is far more than stripes give. It is the scene's.
+
+    A bump of up to a dozen lines counts only if neighbouring bands have it too. Otherwise it is a flaw of the detector.
+    """
     if levels.shape[1] < 2:
         return np.zeros(levels.shape)
     trend = running_median(levels)
+    if len(levels) >= FEW_BANDS:
+        wide = running_median(levels, BEYOND_A_FLAW)
+        trend = wide + median_filter(trend - wide, (2 * RUN - 1, 1), mode="mirror")
     expected = robust_variance(np.diff(levels))[:, None] / 2 * (np.pi / 2 / NEIGHBOURS)
     return trend * np.maximum(1 - _TREND * expected / ((trend**2).mean(1, keepdims=True) + 1e-30), 0)
