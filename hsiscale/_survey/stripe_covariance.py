@@ -34,6 +34,8 @@ _SIGNIFICANT, _LEAST_PRIOR = 2.0, 0.25  # standard errors; and the share of thei
 _OFF_PATTERN = 0.003
 _MOSTLY_SHARED = 0.1, 0.9  # of a mode's stripes. A switch at a half would change whole lines at a nudge.
 _ALIKE = 0.2  # in the log of a variance: about its standard error, from a hundred lines
+_ALIKE_CORRELATIONS = 0.3  # in Fisher's z: the spread that chance gives several equal ones, from a hundred lines
+_SHORTEST = 0.1  # of the typical pair of stretches; a shorter one would count for little anyway
 _RAMP = 0.1  # about the standard error of these measures
 _GROUND_BREADTH = 0.55  # the stripes of one spectrometer in four reach 0.4, and those of two 0.5
 
@@ -65,12 +67,13 @@ def step_filter(
     means = np.add.reduceat(lines.sums(steps, weights), starts, 1) / np.maximum(counts, 1e-6)
     paired = np.minimum(counts[:-1], counts[1:]).ravel()
     typical = float(np.median(paired[paired > 0])) if paired.any() else 1.0
-    used = paired > typical / 3
+    used = paired > _SHORTEST * typical
     first, second = (part.reshape(rank, -1)[:, used].astype(np.float64) for part in (means[:, :-1], means[:, 1:]))
     shared: Floats = np.zeros((rank, rank))
     if used.sum() >= _FEWEST_STEPS:
         least = np.broadcast_to(flawed, counts[1:].shape).ravel()[used]
-        shared = _shared_stripes(first, second, least, scene / typical, independent, spectra, striped)
+        lengths = np.minimum(paired[used] / typical, 1)
+        shared = _shared_stripes(first, second, lengths, least, scene / typical, independent, spectra, striped)
 
     scene = scene + _OFF_PATTERN * np.trace(shared) * np.eye(rank)
     stripe, modes = eigh(independent + shared, scene)
@@ -87,19 +90,32 @@ def step_filter(
 
 
 def among_alike(values: Floats, stripe: Floats) -> Floats:
-    """Each mode's value, averaged over the modes of about the same `stripe` variance.
+    """Each mode's value, averaged over the modes of about the same `stripe` variance."""
+    return _among_alike(np.log(stripe + 1e-12) / _ALIKE, 1) @ values
+
+
+def _among_alike(eigenvalues: Floats, counts: Floats | float) -> Floats:
+    """The matrix that averages over the modes whose scaled eigenvalues lie within about 1 of each other.
 
     Such modes turn into each other at a nudge, so what is measured on one of them alone would not last.
     """
-    size = np.log(stripe + 1e-12)
-    weights = np.exp(-0.5 * ((size[:, None] - size) / _ALIKE) ** 2)
-    return np.asarray(weights @ values / weights.sum(1))
+    weights = np.exp(-0.5 * (eigenvalues[:, None] - eigenvalues) ** 2) * counts + 1e-9 * np.eye(len(eigenvalues))
+    return np.asarray(weights / weights.sum(1, keepdims=True))
 
 
 def _shared_stripes(
-    first: Floats, second: Floats, least: Floats, error: Floats, independent: Floats, spectra: Floats, striped: float
+    first: Floats,
+    second: Floats,
+    lengths: Floats,
+    least: Floats,
+    error: Floats,
+    independent: Floats,
+    spectra: Floats,
+    striped: float,
 ) -> Floats:
-    rank, count = first.shape
+    """A pair of stretches counts with its length, up to 1 for the typical one, since a short one's means err more."""
+    rank, count = len(first), lengths.sum()
+    first, second = first * np.sqrt(lengths), second * np.sqrt(lengths)
     size = ((first + second)[:LEADING] ** 2).sum(0)
     weights = 1 / np.maximum(size / (_ROAD * np.median(size) + np.trace(error[:LEADING, :LEADING])), 1) ** 2
     weights = np.maximum(weights, least)
@@ -113,25 +129,28 @@ def _shared_stripes(
     # A twentieth of a mode's variance already has most of it removed, so the square makes that set in gradually.
     lasting = np.clip((_fisher(correlations) - _fisher(max(chance, _LEAST_CORRELATION))) / _BEYOND_DOUBT, 0, 1) ** 2
     uncertainty = (patterns * (1 - lasting)) @ patterns.T / count
+    averaging = _among_alike(_fisher(correlations) / _ALIKE_CORRELATIONS, lasting)
+    power = averaging @ (spectra @ patterns).T ** 2
     for mode in np.flatnonzero(lasting):
-        patterns[:, mode] = _without_chance_ground(patterns[:, mode], uncertainty, spectra)
+        patterns[:, mode] = _without_chance_ground(patterns[:, mode], uncertainty, spectra, power[mode])
     alike, apart = (np.quantile(np.abs(a + sign * b), _MOST_LINES, axis=1) / _NORMAL_QUANTILE for sign in (1, -1))
     dense = _above((alike**2 - apart**2) / 4, _DENSE * correlations)
     ratio, periodic = _across_the_lines((a + b) * weights)
     foreign = striped * _above(0, like_ground(spectra @ patterns, _GROUND_BREADTH))
     striplike = np.maximum(dense * _above(_STRIPE_RATIO, ratio), foreign * _above(_WALK_RATIO, ratio))
-    return patterns * (lasting * _above(_PERIODIC, periodic) * striplike * correlations) @ patterns.T / 2
+    striplike = averaging @ (striplike * _above(_PERIODIC, periodic))
+    return patterns * (lasting * striplike * correlations) @ patterns.T / 2
 
 
-def _without_chance_ground(pattern: Floats, uncertainty: Floats, spectra: Floats) -> Floats:
+def _without_chance_ground(pattern: Floats, uncertainty: Floats, spectra: Floats, power: Floats) -> Floats:
     """Over a few hundred lines, stripes correlate with the ground by chance. Bright ground then enters their pattern.
 
     Removing such a pattern would draw stripes into clean bands. So this is its posterior mean, given the covariance
-    of its error and a prior for each band that is as wide as that band's value stands out (Efron and Morris, 1973).
+    of its error and a prior for each band that is as wide as its `power` stands out (Efron and Morris, 1973).
     """
     by_band, across = spectra @ pattern, uncertainty @ spectra.T
     error = spectra @ across
-    prior = np.maximum(by_band**2 - _SIGNIFICANT**2 * np.diag(error), 0) + _LEAST_PRIOR * np.diag(error) + 1e-12
+    prior = np.maximum(power - _SIGNIFICANT**2 * np.diag(error), 0) + _LEAST_PRIOR * np.diag(error) + 1e-12
     return np.asarray(pattern - across @ np.linalg.solve(error + np.diag(prior), by_band))
 
 
