@@ -68,7 +68,7 @@ def streak_images(parts: Components, streaks: Streaks, row: int = 0) -> Floats:
         flatness = np.maximum(weights, np.roll(weights, 1, 1))
         left = detail(combine(model.filters[strong], images) - found[strong], live)
         found[strong] += left * share * flatness / (share * flatness + 1 - share)
-    return upright(heading, combine(model.patterns, found * live))
+    return upright(heading, combine(model.patterns, found))
 
 
 def lines_along(slopes: Floats, row: int = 0) -> Lines:

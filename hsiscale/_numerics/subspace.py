@@ -30,7 +30,7 @@ _RARE = 0.01  # the share of the samples in those tails; impulses that are more 
 _LEAST_SEEN = np.float32(0.8)  # a component that lost more borrows from the others, which unshrinking would amplify
 # A pixel is foreign from so many times the usual misfit, or from this squared Mahalanobis distance. At half of them,
 # ordinary roofs were set aside or not at a nudge of the statistics, which changed their neighbours.
-_FOREIGN_MISFIT, _FOREIGN_DISTANCE = 200, 2500
+_FOREIGN_MISFIT, FOREIGN_DISTANCE = 200, 2500
 _MOST_LOST = np.float32(0.95)  # keeps the variance of a coefficient finite
 
 
@@ -172,18 +172,20 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discoun
     of_scene = (1 + model.signal_variance) ** -0.5
     bandwise = np.array([limit, 1 - model.leverage, model.variance_slope, of_scene], np.float32)
     pixels = np.flatnonzero(weighted_fit.suspects(w, fit, outliers, bandwise))
-    fitted = (columns, w, fit, outliers, coefficients, lost, basis, basis.T.copy(), precision, bandwise)
-    in_parts(lambda part: weighted_fit.around_outliers(pixels[part], *fitted), len(pixels))
+    fitted = (w, fit, outliers, coefficients, lost, basis, basis.T.copy(), precision)
+    in_parts(lambda part: weighted_fit.around_outliers(pixels[part], columns, *fitted, bandwise), len(pixels))
     images = (-1, rows, columns)
     fit, coefficients, lost = (part.reshape(images) for part in (fit, coefficients, lost))
     result = Projection(values, fit, outlier, coefficients, lost, np.zeros((rows, columns), np.float32))
+    if len(pixels):
+        excess = result.distance(1 + model.eigenvalues) - 2 * len(precision)
+        odd = keep_clustered_outliers(values, fit, outlier, pixels, excess, rate, bandwise, model.resampled)
+        # The samples that are kept belong in the fit, which then no longer depends on which of them it had suspected.
+        in_parts(lambda part: weighted_fit.under_verdicts(pixels[part], *fitted), len(pixels))
+        result = replace(result, odd=odd)
     if discount is not None:
         _toward_prediction(result, model, discount)
-    if not len(pixels):
-        return result
-    excess = result.distance(1 + model.eigenvalues) - 2 * len(precision)
-    odd = keep_clustered_outliers(values, fit, outlier, pixels, excess, rate, bandwise, model.resampled)
-    return replace(result, odd=odd)
+    return result
 
 
 def _toward_prediction(projection: Projection, model: Subspace, discount: Floats) -> None:
@@ -215,7 +217,7 @@ def fill(projection: Projection, model: Subspace, reach: float = np.inf) -> tupl
     misfit = _toward_fit(projection.values, projection.fit, projection.outlier, np.float32(reach))
     distance = projection.distance(1 + model.eigenvalues)
     usual = max(float(np.median(misfit[projection.live])), len(model.basis)) if projection.live.any() else 1
-    strangeness = np.maximum(misfit / (_FOREIGN_MISFIT * usual), distance / _FOREIGN_DISTANCE)
+    strangeness = np.maximum(misfit / (_FOREIGN_MISFIT * usual), distance / FOREIGN_DISTANCE)
     if model.taps is not None:
         replaced = np.flatnonzero((projection.outlier > 0) & projection.live)
         shares = np.minimum(projection.outlier.ravel()[replaced] / (MISSING - 1), 1)

@@ -206,6 +206,40 @@ def _towers(sizes: Floats, band: int) -> bool:
 
 
 @kernel
+def _weighted(
+    w: Floats,
+    weight: Floats,
+    z: Floats,
+    fit: Floats,
+    basis: Floats,
+    spectra: Floats,
+    precision: Floats,
+    listed: Integers,
+    chances: Floats,
+    scratch: Floats,
+    work: Floats,
+) -> int:
+    """Fits one pixel, from the z given. It lists the bands that lack weight, and returns how many they are."""
+    (bands, rank), count, right = basis.shape, 0, work[3]
+    for b in range(bands):
+        listed[count], chances[count] = b, 1 - weight[b]
+        count += weight[b] < _FULL_WEIGHT
+        scratch[b] = w[b] * weight[b] if weight[b] < _FULL_WEIGHT else w[b]
+    for k in range(rank):
+        total = np.float32(0)
+        for b in range(bands):
+            total += spectra[k, b] * scratch[b]
+        right[k] = total
+    _solve(z, right, basis, precision, listed[:count], chances, work)
+    fit[:] = 0
+    for k in range(rank):
+        amount = np.float32(z[k])
+        for b in range(bands):
+            fit[b] += amount * spectra[k, b]
+    return count
+
+
+@kernel
 def around_outliers(
     pixels: Integers,
     width: int,
@@ -224,7 +258,7 @@ def around_outliers(
     w, f, present = np.empty(bands, np.float32), np.empty(bands, np.float32), np.empty(bands, np.float32)
     weight, scratch = np.empty(bands, np.float32), np.empty(bands, np.float32)
     listed, chances = np.empty(bands, np.uintp), np.empty(bands)
-    z, right, work = np.empty(rank), np.empty(rank), np.empty((3, rank))
+    z, work = np.empty(rank), np.empty((4, rank))
     for pixel in pixels:
         for b in range(bands):
             w[b], f[b], present[b] = values[b, pixel], fit[b, pixel], outlier[b, pixel] == 0
@@ -236,25 +270,10 @@ def around_outliers(
             z[:] = 0
         for turn in range(-1 if spiked else 0, _ROUNDS):
             change, narrowing = _reweigh(w, f, present, weight, bandwise, scratch) if turn >= 0 else (1.0, 1.0)
-            count = 0
-            for b in range(bands):
-                listed[count], chances[count] = b, 1 - weight[b]
-                count += weight[b] < _FULL_WEIGHT
-                scratch[b] = w[b] * weight[b] if weight[b] < _FULL_WEIGHT else w[b]
-            for k in range(rank):
-                total = np.float32(0)
-                for b in range(bands):
-                    total += spectra[k, b] * scratch[b]
-                right[k] = total
-            _solve(z, right, basis, precision, listed[:count], chances, work)
-            f[:] = 0
-            for k in range(rank):
-                amount = np.float32(z[k])
-                for b in range(bands):
-                    f[b] += amount * spectra[k, b]
+            count = _weighted(w, weight, z, f, basis, spectra, precision, listed, chances, scratch, work)
             if change < _SETTLED:
                 break
-        _record_loss(lost, pixel, basis, listed[:count], chances, right)
+        _record_loss(lost, pixel, basis, listed[:count], chances, work[3])
         for k in range(rank):
             coefficients[k, pixel] = z[k]
         for b in range(bands):
@@ -264,3 +283,33 @@ def around_outliers(
             if present[listed[index]]:
                 chance = max(chances[index] - faint, 0) / (1 - faint)
                 outlier[listed[index], pixel] = np.uint8(chance * (MISSING - 1) + 0.5)
+
+
+@kernel
+def under_verdicts(
+    pixels: Integers,
+    values: Floats,
+    fit: Floats,
+    outlier: Integers,
+    coefficients: Floats,
+    lost: Floats,
+    basis: Floats,
+    spectra: Floats,
+    precision: Floats,
+) -> None:
+    """Fits the pixels once more, under the probabilities as they stand."""
+    bands, rank = basis.shape
+    w, f = np.empty(bands, np.float32), np.empty(bands, np.float32)
+    weight, scratch = np.empty(bands, np.float32), np.empty(bands, np.float32)
+    listed, chances, z, work = np.empty(bands, np.uintp), np.empty(bands), np.empty(rank), np.empty((4, rank))
+    for pixel in pixels:
+        for b in range(bands):
+            w[b], weight[b] = values[b, pixel], max(1 - outlier[b, pixel] / (MISSING - 1), 0)
+        for k in range(rank):
+            z[k] = coefficients[k, pixel]
+        count = _weighted(w, weight, z, f, basis, spectra, precision, listed, chances, scratch, work)
+        _record_loss(lost, pixel, basis, listed[:count], chances, work[3])
+        for k in range(rank):
+            coefficients[k, pixel] = z[k]
+        for b in range(bands):
+            fit[b, pixel] = f[b]

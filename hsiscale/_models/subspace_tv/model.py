@@ -81,6 +81,8 @@ class SubspaceTV(Model):
             banding = _banding(parts, tile, stats)
             images -= banding
             cube -= combine(basis, banding, out=projection.fit)
+            set_aside += cube[:, foreign]
+            cube[:, ~live], images[:, ~live] = 0, 0
 
         roughness, extra = stats.roughness, rare.local_directions(cube, basis, level, stats.autocorrelation)
         if extra.shape[1]:
@@ -99,7 +101,7 @@ class SubspaceTV(Model):
         smooth(images, variance, roughness, live, self.iterations, stats.autocorrelation)
         judged = images if excess is None else images * (1 - excess) + of_excess
         clean = combine(basis, judged, out=projection.fit)
-        returned = rare.share_to_return(cube, clean, level * inflation.mean(), odd, live)
+        returned = rare.shares_to_return(cube, clean, level * inflation.mean(), odd, live)
         if excess is not None:
             combine(basis, images, out=clean)
         returned = np.maximum(returned, np.clip(2 * parts.strangeness - 1, 0, 1))  # no jump on turning foreign
@@ -107,7 +109,8 @@ class SubspaceTV(Model):
         if model.taps is not None:
             colour(clean, model.taps)
             colour(cube, model.taps)
-        rare.to_cube_units(clean, cube, returned, 1 - np.minimum(relative, 1), *_scales(stats))
+        limits = rare.most_to_remove(parts.strangeness, stats.rank)
+        rare.to_cube_units(clean, cube, returned, limits, relative, *_scales(stats))
         if (protected := self._protected(stats)) is not None:
             rare.return_protected(clean, tile.data, flags, protected, stats.noise.astype(np.float32))
         return Solution(clean, self.iterations, flags=flags)

@@ -10,6 +10,7 @@ from scipy.ndimage import maximum_filter
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.subspace import FOREIGN_DISTANCE
 
 _DEVIATIONS = 4.5  # by which an energy must exceed that of noise: chance does it once in ten tiles
 _SMOOTH_DEVIATIONS = 3.0, 4.0  # the same for the smooth part of a pixel, from none of it returned to all
@@ -19,6 +20,9 @@ _SIDES = 1, 2, 4  # of the windows in which patches are sought, in such cells
 _MOST_PATCHES, _MOST_DIRECTIONS = 64, 16  # bound the time and the memory of a tile
 _ODD_DISTANCE = 40.0  # the squared distance beyond the Gaussian limit that real scenes' ordinary pixels reach
 _STRONG = 4.0  # noise deviations, from which the smoothing keeps a patch by its own contrast
+_SLIGHT = np.float32(2)  # noise deviations, which hold nearly all of a faint material's spectrum
+_LEAST_LIMIT = 1.4  # noise deviations; what lies beyond is a twentieth of the noise's variance
+_FAR = 80.0  # the squared distance beyond the rank at which the limit is one deviation more. Under 25, it is over 11.
 _DARKEST = 0.5  # the lowest `level` that is trusted, since the photon noise's line is extrapolated there
 
 
@@ -138,11 +142,14 @@ def odd_pixels(images: Floats, variance: Floats, eigenvalues: Floats) -> Floats:
     return np.clip((distance - rank * beyond_noise(rank)) / _ODD_DISTANCE - 1, 0, 1)
 
 
-def share_to_return(whitened: Floats, clean: Floats, level: Floats, odd: Floats, live: Mask) -> Floats:
+def shares_to_return(whitened: Floats, clean: Floats, level: Floats, odd: Floats, live: Mask) -> Floats:
     """Of what was removed from each pixel: nothing where that is the size of noise, all where it is far larger.
 
     It is tested whole, and by its smooth part, where a material's spectrum is far plainer. An odd pixel needs less
     evidence, since the basis holds its spectrum only roughly.
+
+    The first share is for up to _SLIGHT deviations of a sample. The second is for the rest, and rises slowly, as
+    1 - (threshold / energy)^2, so that a nudge of the statistics cannot move a large peak far.
     """
     bands, bins = len(clean), max(len(clean) // _BIN, 1)
     squares = _summed_squares(whitened.reshape(bands, -1), clean.reshape(bands, -1)).reshape(2, *live.shape)
@@ -151,8 +158,18 @@ def share_to_return(whitened: Floats, clean: Floats, level: Floats, odd: Floats,
     whole, smooth = energy / np.maximum(np.median(energy[:, live], axis=1), 1)[:, None, None]
     excess = (whole - 1) / (beyond_noise(bands) - 1)
     low, high = (beyond_noise(bins, deviations) for deviations in _SMOOTH_DEVIATIONS)
-    share = np.maximum(np.maximum(excess - 1, odd * 2 * excess), (smooth - low) / (high - low))
-    return np.clip(share, 0, 1).astype(np.float32)
+    quick = np.maximum(np.maximum(excess - 1, odd * 2 * excess), (smooth - low) / (high - low))
+    slow = 1 - np.maximum(np.maximum(whole / beyond_noise(bands) ** (1 - odd), smooth / low), 1) ** -2
+    return np.clip([np.maximum(quick, slow), slow], 0, 1).astype(np.float32)
+
+
+def most_to_remove(strangeness: Floats, rank: int) -> Floats:
+    """From any one sample of each pixel, in noise deviations: a limited translation (Efron and Morris, 1971).
+
+    The further a pixel is from the scene's spectra, the less the statistics know of it and of its noise.
+    """
+    excess = np.maximum(strangeness * FOREIGN_DISTANCE - rank, 1)
+    return np.asarray(_LEAST_LIMIT + (_FAR / excess) ** 2, np.float32)
 
 
 @kernel
@@ -173,20 +190,22 @@ def _summed_squares(first: Floats, second: Floats) -> Floats:
 
 @kernel
 def to_cube_units(
-    clean: Floats, whitened: Floats, by_pixel: Floats, by_band: Floats, noise: Floats, mean: Floats
+    clean: Floats, whitened: Floats, shares: Floats, limits: Floats, strength: Floats, noise: Floats, mean: Floats
 ) -> None:
-    """In place, after giving back the larger of the pixel's and the band's share of what was removed."""
-    shares = by_pixel.ravel()
+    """In place, after giving back each pixel's `shares` of what was removed, and whatever exceeds its limit.
+
+    A band's `strength` below 1 is the largest share that stays removed. Above 1 it widens the limits.
+    """
+    quick, slow, limit = shares[0].ravel(), shares[1].ravel(), limits.ravel()
+    one = np.float32(1)
     for band in range(len(clean)):
-        out, w, least, scale, shift = (
-            clean[band].ravel(),
-            whitened[band].ravel(),
-            by_band[band],
-            noise[band],
-            mean[band],
-        )
+        out, w, scale, shift = clean[band].ravel(), whitened[band].ravel(), noise[band], mean[band]
+        most, wider = min(strength[band], one), max(strength[band], one)
         for i in range(len(out)):
-            out[i] = (out[i] + max(shares[i], least) * (w[i] - out[i])) * scale + shift
+            size = abs(w[i] - out[i])
+            left = (one - slow[i]) * size - (quick[i] - slow[i]) * min(size, _SLIGHT)
+            left = min(left, min(most * size, wider * limit[i]))
+            out[i] = (w[i] - (left if w[i] > out[i] else -left)) * scale + shift
 
 
 def return_protected(clean: Floats, data: Floats, flags: Integers, targets: Floats, noise: Floats) -> None:
