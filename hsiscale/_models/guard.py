@@ -38,7 +38,10 @@ class Balance:
             seen, solved, flags, live, variance**-0.5, Flag.OUTLIER.value
         )
         sums[3, stats.active] -= 2 * stats.outlier_rate * (sums[0] + sums[3])[stats.active]
-        ends[:2, stats.active] += np.outer([-1, 1], _NOISE_REACH * np.sqrt(variance))
+        low, high = ends[:2, stats.active]
+        held = np.where(low <= high, stand_in(stats), np.nan)  # in a clipped band it may exceed all that was seen
+        reach = _NOISE_REACH * np.sqrt(variance)
+        ends[:2, stats.active] = np.fmin(low, held) - reach, np.fmax(high, held) + reach
         return cls(sums, ends[::2], ends[1::2])
 
     @classmethod
@@ -69,6 +72,11 @@ class Balance:
         overdone = (np.sqrt(square / count) > _REMOVED * (1 + chance)) | (surplus / count > _REPLACED + chance)
         if overdone.any():
             yield f"far more was removed than noise explains in {_listing(overdone)}; {remedy}"
+
+
+def stand_in(stats: Statistics) -> Floats:
+    """For each band, the result that a balance is shown for samples that come back unchanged."""
+    return np.asarray(np.minimum(stats.mean, stats.bounds.ceiling))
 
 
 def _listing(bands: Mask) -> str:

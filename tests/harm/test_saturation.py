@@ -27,6 +27,7 @@ def flags_of(cube, tmp_path, **options):
     return hsiscale.open_cube(tmp_path / "out.zarr", variable="flags").to_numpy()
 
 
+@pytest.mark.filterwarnings("error::hsiscale.HsiscaleWarning")
 @pytest.mark.parametrize("method", METHODS)
 def test_a_panel_comes_back_clipped_and_its_other_bands_right(method):
     clean, cube = with_panel(), counts(with_panel())
