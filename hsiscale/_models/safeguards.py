@@ -1,10 +1,13 @@
 """What ties a published model's tile to the scene. Cubes are (band, y, x) in the cube's units."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.ndimage import uniform_filter
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._models.base import Tile
+from hsiscale._numerics.limits import beyond_noise, most_to_remove
 from hsiscale._numerics.subspace import fill, project
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE
 from hsiscale._survey.statistics import Statistics
@@ -12,10 +15,11 @@ from hsiscale._survey.statistics import Statistics
 _MEAN_NOISE = 2  # times the energy that noise is expected to leave in a mean spectrum, which chance does not reach
 _AROUND = 9  # pixels a side: they give a variance to a sixth, and keep a bad sample's effect within 4 pixels
 _MARGIN = 1.5  # three such errors. Many bands lose most of their noise, so even a little of it given back would show.
+_ERRORS = 3.0  # the same three, for a variance over a pixel's bands. They exceed that margin with under 90 bands.
 
 
-def repaired(tile: Tile, cube: Floats, clipped: Mask, stats: Statistics) -> tuple[Floats, Mask]:
-    """The cube without gaps, impulses and clipping, and the pixels that would sway the model's thresholds and bases.
+def repaired(tile: Tile, cube: Floats, clipped: Mask, stats: Statistics) -> tuple[Floats, Floats]:
+    """The cube without gaps, impulses and clipping, and each pixel's strangeness. Above 1 it would sway the model.
 
     A model whose weights had to allow for impulses would treat every pixel differently once a few were hit.
     """
@@ -27,7 +31,7 @@ def repaired(tile: Tile, cube: Floats, clipped: Mask, stats: Statistics) -> tupl
     values *= stats.noise.astype(np.float32)[:, None, None]
     values += stats.mean.astype(np.float32)[:, None, None]
     np.maximum(values, cube, out=values, where=clipped)
-    return values, strangeness > 1
+    return values, strangeness
 
 
 def keep_band_means(solved: Floats, data: Floats, weights: Floats, stats: Statistics) -> None:
@@ -61,16 +65,39 @@ def keep_texture(solved: Floats, data: Floats, present: Mask, stats: Statistics,
     the noise n, removing h n / r of it errs least (Stein, 1981). h is the local mean of `taken`. Without that it is put
     at n / r, since a model that takes too much also takes the noise less well.
     """
-    untabled = stats.streaks.level**2 if stats.streaks else np.zeros(len(data))  # these are the model's to remove
-    untabled = stats.stripe_level**2 if stats.interference else untabled
     pixels = np.maximum(uniform_filter(present.astype(np.float64), _AROUND), 1e-9)
 
     def around(image: Floats) -> Floats:
         return uniform_filter(np.where(present, image, 0).astype(np.float64), _AROUND) / pixels
 
-    for band, (result, given) in enumerate(zip(solved, data, strict=True)):
-        removed, usual = np.where(present, given - result, 0), stats.noise[band] ** 2
-        noise = np.maximum(usual + stats.photon[band] * (given - stats.mean[band]), LEAST_VARIANCE * usual)
-        excess = np.maximum(around(removed**2 / (noise + untabled[band])), 1e-9)
+    for band, (result, removed, variance) in enumerate(_removals(solved, data, present, stats)):
+        excess = np.maximum(around(removed**2 / variance), 1e-9)
         share = (_MARGIN / excess) ** 2 if taken is None else around(taken[band]) / excess
         result += removed * (1 - np.clip(share, 0, 1))
+
+
+def keep_rare_pixels(solved: Floats, data: Floats, present: Mask, strangeness: Floats, stats: Statistics) -> None:
+    """The same for a small object, which hardly shows among the pixels around it but does over its own bands.
+
+    Nor may any sample lose more than the default method would take from it.
+    """
+    energy = np.full(present.shape, 1e-9)
+    for _, removed, variance in _removals(solved, data, present, stats):
+        energy += removed**2 / (variance * len(data))
+    share = np.minimum(max(_MARGIN, beyond_noise(len(data), _ERRORS)) / energy, 1) ** 2
+    most = most_to_remove(strangeness, stats.rank)
+    for result, removed, variance in _removals(solved, data, present, stats):
+        limit = most * np.sqrt(variance)
+        result += removed - np.clip(share * removed, -limit, limit)
+
+
+def _removals(
+    solved: Floats, data: Floats, present: Mask, stats: Statistics
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """For each band: its result, what was removed from it, and the variance of what is the model's to remove."""
+    untabled = stats.streaks.level**2 if stats.streaks else np.zeros(len(data))
+    untabled = stats.stripe_level**2 if stats.interference else untabled
+    for band, (result, given) in enumerate(zip(solved, data, strict=True)):
+        usual = stats.noise[band] ** 2
+        noise = np.fmax(usual + stats.photon[band] * (given - stats.mean[band]), LEAST_VARIANCE * usual)
+        yield result, np.where(present, given - result, 0), noise + untabled[band]

@@ -10,7 +10,7 @@ import numpy as np
 from hsiscale._arrays import Floats
 from hsiscale._errors import HsiscaleError
 from hsiscale._models.base import Flag, Model, Solution, Tile
-from hsiscale._models.safeguards import keep_band_means, keep_in_range, keep_texture, repaired
+from hsiscale._models.safeguards import keep_band_means, keep_in_range, keep_rare_pixels, keep_texture, repaired
 from hsiscale._numerics.compiled import kernel, single
 from hsiscale._numerics.fidelity import Observation, Samples
 from hsiscale._numerics.filling import filled, remove_spikes
@@ -135,9 +135,8 @@ class VariationalModel(Model):
         cube = _destriped(tile, stats)
         # Without `normalize` the model is as published.
         clipped = tile.data >= stats.bounds.ceiling[:, None, None]
-        mended, foreign = (
-            repaired(tile, cube, clipped, stats) if self.normalize else (cube, np.zeros(cube.shape[1:], bool))
-        )
+        mended, strange = repaired(tile, cube, clipped, stats) if self.normalize else (cube, np.zeros(cube.shape[1:]))
+        foreign = strange > 1
         limit = _OUTLIER_DEVIATIONS * stats.noise.astype(np.float32)[:, None, None]
         flags, set_aside = np.zeros(cube.shape, np.uint8), mended[:, foreign]
         flags[:, foreign] = Flag.OUTLIER * ((np.abs(cube[:, foreign] - set_aside) > limit[:, 0]) & ~clipped[:, foreign])
@@ -153,6 +152,7 @@ class VariationalModel(Model):
             taken = self._noise_taken(cube[window], mended[window], solution, stats) if len(cube) < FEW_BANDS else None
             if taken is not None or not self._has_own_weights(stats):
                 keep_texture(solution.data, mended[window], present[window[1:]], stats, taken)
+                keep_rare_pixels(solution.data, mended[window], present[window[1:]], strange[window[1:]], stats)
             weights = (present * (np.float32(1) if tile.weights is None else tile.weights))[window[1:]]
             keep_band_means(solution.data, mended[window], weights, stats)
             keep_in_range(solution.data, cube[window], limit)

@@ -7,6 +7,7 @@ import pytest
 from mixtures import SIGMA, mixture, noisy, on_a_map, restored, rms, surveyed
 
 import hsiscale
+from hsiscale._models.registry import METHODS
 from hsiscale._numerics.subspace import project
 
 CUBE = noisy(mixture(100, 100, 120))
@@ -37,11 +38,22 @@ def test_a_narrow_feature_comes_back_by_degrees_as_the_noise_is_nudged(stats):
     assert np.abs(one - other)[50:53, *places].max() < 1.5 * SIGMA
 
 
-def test_little_is_taken_from_a_sample_of_a_pixel_that_is_far_from_the_scenes_spectra(stats):
-    cube = CUBE.copy()
+@pytest.mark.parametrize("method", METHODS)
+def test_little_is_taken_from_a_sample_of_a_pixel_that_is_far_from_the_scenes_spectra(stats, method):
+    cube = CUBE[:, :56, :56].copy()
     cube[:, 40:46, 40:46] += (22 * np.sqrt(stats.eigenvalues[2]) * stats.basis[:, 2] * stats.noise)[:, None, None]
-    removed = np.abs(cube - restored(cube, stats=stats))[:, 40:46, 40:46] / SIGMA
-    assert np.quantile(removed, 0.99) < 1.6 and rms(removed) > 0.6
+    removed = np.abs(cube - restored(cube, method=method, stats=stats))[:, 40:46, 40:46] / SIGMA
+    most = 1.6 if method == "subspace-tv" else 1.8  # the others then get their band means back
+    assert np.quantile(removed, 0.99) < most and rms(removed) > 0.6
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_lone_pixel_of_another_material_is_kept(stats, method):
+    cube, places = CUBE[:, :56, :56].copy(), np.s_[:, 6::12, 6::12]
+    spectrum = 8 * SIGMA * np.sin(np.arange(120) / 2.5)[:, None, None]
+    cube[places] += spectrum
+    kept = (restored(cube, method=method, stats=stats) - CUBE[:, :56, :56])[places]
+    assert (kept * spectrum).mean() / (spectrum**2).mean() > 0.9
 
 
 def test_a_foreign_pixel_loses_its_streaks_as_its_neighbours_do():

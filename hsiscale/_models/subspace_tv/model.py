@@ -14,6 +14,7 @@ from hsiscale._models.subspace_tv.smoothing import smooth
 from hsiscale._numerics.autoregression import colour
 from hsiscale._numerics.images import combine
 from hsiscale._numerics.interference import interference_images
+from hsiscale._numerics.limits import most_to_remove
 from hsiscale._numerics.streaks import streak_images
 from hsiscale._numerics.subspace import Components, components, project
 from hsiscale._survey.statistics import Statistics
@@ -109,7 +110,7 @@ class SubspaceTV(Model):
         if model.taps is not None:
             colour(clean, model.taps)
             colour(cube, model.taps)
-        limits = rare.most_to_remove(parts.strangeness, stats.rank)
+        limits = most_to_remove(parts.strangeness, stats.rank)
         rare.to_cube_units(clean, cube, returned, limits, relative, *_scales(stats))
         if (protected := self._protected(stats)) is not None:
             rare.return_protected(clean, tile.data, flags, protected, stats.noise.astype(np.float32))

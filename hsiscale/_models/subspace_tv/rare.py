@@ -10,10 +10,9 @@ from scipy.ndimage import maximum_filter
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
-from hsiscale._numerics.subspace import FOREIGN_DISTANCE
+from hsiscale._numerics.limits import beyond_noise
 
-_DEVIATIONS = 4.5  # by which an energy must exceed that of noise: chance does it once in ten tiles
-_SMOOTH_DEVIATIONS = 3.0, 4.0  # the same for the smooth part of a pixel, from none of it returned to all
+_SMOOTH_DEVIATIONS = 3.0, 4.0  # by which the smooth part of a pixel exceeds noise, from none of it returned to all
 _BIN = 4  # bands that are summed for that part. A material's spectrum hardly changes over them, while noise cancels.
 _CELL = 4  # pixels: the side of the smallest patch
 _SIDES = 1, 2, 4  # of the windows in which patches are sought, in such cells
@@ -21,14 +20,7 @@ _MOST_PATCHES, _MOST_DIRECTIONS = 64, 16  # bound the time and the memory of a t
 _ODD_DISTANCE = 40.0  # the squared distance beyond the Gaussian limit that real scenes' ordinary pixels reach
 _STRONG = 4.0  # noise deviations, from which the smoothing keeps a patch by its own contrast
 _SLIGHT = np.float32(2)  # noise deviations, which hold nearly all of a faint material's spectrum
-_LEAST_LIMIT = 1.4  # noise deviations; what lies beyond is a twentieth of the noise's variance
-_FAR = 80.0  # the squared distance beyond the rank at which the limit is one deviation more. Under 25, it is over 11.
 _DARKEST = 0.5  # the lowest `level` that is trusted, since the photon noise's line is extrapolated there
-
-
-def beyond_noise(samples: int, deviations: float = _DEVIATIONS) -> float:
-    """The mean square that so many Gaussian samples hardly ever reach (Wilson and Hilferty, 1931)."""
-    return float((1 - 2 / (9 * samples) + deviations * np.sqrt(2 / (9 * samples))) ** 3)
 
 
 def variance_gain(autocorrelation: Floats | None, side: int) -> float:
@@ -161,15 +153,6 @@ def shares_to_return(whitened: Floats, clean: Floats, level: Floats, odd: Floats
     quick = np.maximum(np.maximum(excess - 1, odd * 2 * excess), (smooth - low) / (high - low))
     slow = 1 - np.maximum(np.maximum(whole / beyond_noise(bands) ** (1 - odd), smooth / low), 1) ** -2
     return np.clip([np.maximum(quick, slow), slow], 0, 1).astype(np.float32)
-
-
-def most_to_remove(strangeness: Floats, rank: int) -> Floats:
-    """From any one sample of each pixel, in noise deviations: a limited translation (Efron and Morris, 1971).
-
-    The further a pixel is from the scene's spectra, the less the statistics know of it and of its noise.
-    """
-    excess = np.maximum(strangeness * FOREIGN_DISTANCE - rank, 1)
-    return np.asarray(_LEAST_LIMIT + (_FAR / excess) ** 2, np.float32)
 
 
 @kernel
