@@ -15,6 +15,8 @@ _BLUR, _RANKS = 0.08, 101  # shares to either side of a quantile, and ranks amon
 _SPAN = 1.75  # the range of all but a thousandth of a normal distribution, over its bulk
 _CELLS = 10  # a side, so that a patch of 1 % of the pixels touches at most 4 % of the cells
 _OUTERMOST = np.linspace(0.35, 0.45, 11)  # quantiles of the cells, from their median
+_LEVEL_OF = 30  # pixels of a line or more, whose median the ground sways little
+_STANDS_OUT = 2.0, 4.0  # times the step that nine lines in ten stay below
 _LOOKED_AT = 4000  # pixels: enough to show half a percent of them
 
 
@@ -38,6 +40,15 @@ def ranked_neighbours(table: Floats, lines: int) -> Floats:
     """(band, line, rank): the values of so many lines around each, in ascending order."""
     padded = np.pad(table.astype(np.float32), ((0, 0), (lines // 2, lines // 2)), "reflect")
     return np.sort(np.lib.stride_tricks.sliding_window_view(padded, lines, 1))
+
+
+def column_departures(image: Floats, pixels: int, lines: int = NEIGHBOURS) -> tuple[Floats, Mask]:
+    """(band, column): the median of about so many pixels, less that of the columns around; and which had enough."""
+    some = np.ascontiguousarray(image[:, :: max(image.shape[1] // pixels, 1)])
+    known = np.isfinite(some)
+    levels, judged = median_where(some, known, 1, 0)[:, 0], known.sum(1) >= pixels / 2
+    levels = np.where(judged, levels, median_where(levels, judged, 1, 0))
+    return judged * (levels - running_median(levels, lines)), judged
 
 
 def narrow(marked: Mask, widest: int = WIDEST_FAULT) -> Mask:
@@ -70,9 +81,14 @@ def steady_quantiles(pixels: Floats, levels: list[float]) -> Floats:
 def signal_range(cube: Floats) -> Floats:
     """(2, band): the ends of each band's values, but for a few places. A patch would stretch a quantile of the pixels.
 
-    The cube is cut into cells, and an end is the mean of some of the outermost of their extremes.
+    The cube is cut into cells, and an end is the mean of some of the outermost of their extremes. A corrupt line
+    crosses too many cells for that, so one that stands out is first brought to the level of those beside it.
     """
-    ends = []
+    ends, cube = [], cube.copy()
+    for lines in (cube, cube.swapaxes(1, 2)):
+        step, judged = column_departures(lines, _LEVEL_OF, 2 * WIDEST_FAULT + 1)
+        usual = quantiles(np.where(judged, np.abs(step), np.nan), [1 - 3 * TAIL]).T + 1e-30
+        lines -= (step * np.interp(np.abs(step) / usual, _STANDS_OUT, (0, 1)))[:, None]
     for extreme, sign in ((np.fmin, -1), (np.fmax, 1)):
         cells = cube
         for axis in (1, 2):

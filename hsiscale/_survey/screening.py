@@ -23,7 +23,15 @@ from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.extremes import Bounds, screened
 from hsiscale._numerics.images import combine
 from hsiscale._survey.impulses import without_gross_outliers
-from hsiscale._survey.robust import NEIGHBOURS, TAIL, median_where, quantiles, running_median, thinned
+from hsiscale._survey.robust import (
+    NEIGHBOURS,
+    TAIL,
+    column_departures,
+    median_where,
+    quantiles,
+    running_median,
+    thinned,
+)
 from hsiscale._survey.spectral import FEW_BANDS, covariance
 
 _FAR = 2.0  # times the bulk's extent; only glints, bright roofs and small islands are further out
@@ -58,14 +66,10 @@ def drop_far(image: Floats, dead: Mask, bulk: Floats, rows: bool) -> None:
 
 
 def _far_columns(image: Floats, bulk: Floats) -> Mask:
-    some = np.ascontiguousarray(image[:, :: max(image.shape[1] // _MEDIAN_OF, 1)])
-    known = np.isfinite(some)
-    judged = known.sum(1) >= _MEDIAN_OF / 2
+    departures, judged = column_departures(image, _MEDIAN_OF)
     if image.shape[2] < NEIGHBOURS or not judged.any():
         return np.zeros(judged.shape, bool)
-    profile = median_where(some, known, 1, 0)[:, 0]
-    profile = np.where(judged, profile, median_where(profile, judged, 1, 0))
-    size = np.abs(profile - running_median(profile)) * judged
+    size, some = np.abs(departures), image[:, :: max(image.shape[1] // _MEDIAN_OF, 1)]
     # Their median is 2.3 deviations of the noise, and more with the ground.
     bends = np.diff(
         np.pad(

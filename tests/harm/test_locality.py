@@ -24,6 +24,7 @@ from scipy.ndimage import binary_dilation, gaussian_filter
 import hsiscale
 from hsiscale._models.registry import METHODS
 from hsiscale._numerics.subspace import Projection
+from hsiscale._survey.robust import signal_range
 
 CUBE = striped(noisy(mixture(100, 100, 40)))
 LARGEST = float(np.finfo("f4").max)
@@ -78,6 +79,14 @@ def test_a_bright_patch_does_not_stretch_the_range_by_which_the_published_models
     cube[:, 40:50, 40:50] *= 1.6
     plain, stats = surveyed(CUBE), surveyed(cube)
     np.testing.assert_allclose(stats.high - stats.low, plain.high - plain.low, rtol=0.15)
+
+
+@pytest.mark.parametrize("line", [np.s_[:, 60], np.s_[:, :, 60]], ids=["row", "column"])
+def test_nor_does_a_corrupt_line(line):
+    clean = mixture(100, 100, 12)
+    spoilt = clean.copy()
+    spoilt[line] -= 4 * clean.std((1, 2))[:, None]
+    np.testing.assert_allclose(*(np.ptp(signal_range(cube), axis=0) for cube in (spoilt, clean)), rtol=0.03)
 
 
 def test_a_percent_of_scattered_garbage_does_not_sway_the_statistics():
