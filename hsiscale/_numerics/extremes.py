@@ -1,8 +1,8 @@
 """Samples that no estimate and no model may see: those that are clipped, and those that are wild.
 
 A clipped sample is only a lower bound, and is kept as it is. A wild one lies so far outside its band's range that it
-would sway any fit. Alone or in a line it is a fault, and is filled. In a patch or over a run of bands it may be a fire
-or a glint, and is kept.
+would sway any fit. Alone or in a line it is a fault, and is filled. In a patch, on a bright object or over a run of
+bands it may be a fire or a glint, and is kept.
 """
 
 from dataclasses import dataclass
@@ -65,8 +65,21 @@ def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder
         whole |= run >= RUN  # of either sign, as in a corrupt frame
         y, x = np.nonzero(wild & ~whole)
         whole[y, x] = _in_company(cube, bands, bounds, (int(band), y, x), shoulder)
+        kept[index, y, x] |= _on_a_slope(given, float(bounds.lowest[band]), float(bounds.highest[band]), y, x)
     values[:, whole] = np.nan
     return Screened(values, live & ~whole, hit, clipped, kept)
+
+
+def _on_a_slope(image: Floats, low: float, high: float, y: Integers, x: Integers) -> Mask:
+    """Whether more pixels around each sample reach its shoulder than a line has, and some of them are not wild.
+
+    The brightest pixels of an object may be all that is wild of it.
+    """
+    rows, columns = (np.arange(-1, 2)[:, None] + at for at in (y, x))
+    inside = ((rows >= 0) & (rows < len(image)))[:, None] & ((columns >= 0) & (columns < image.shape[1]))
+    size = (image[(rows % len(image))[:, None], columns % image.shape[1]].astype(np.float64) - low) / (high - low) - 0.5
+    alike = inside & np.isfinite(size) & (size / size[1, 1] >= _SHOULDER)
+    return np.asarray((alike.sum((0, 1)) > 3) & (alike & (np.abs(size) < 0.5)).any((0, 1)))
 
 
 def _in_company(

@@ -184,6 +184,15 @@ def test_a_bright_object_that_is_wild_in_single_bands_is_kept_whole(method):
     assert result[10, 60, 20] < 100
 
 
+def test_so_is_one_of_which_only_the_brightest_pixel_is_wild():
+    cube, stats = CUBE.copy(), surveyed(CUBE)
+    cube[10, 29:32, 69:72] = 0.6 * stats.bounds.highest[10]
+    cube[10, [30, 60], [70, 20]] = 1.2 * stats.bounds.highest[10]
+    result = restored(cube, stats=stats)
+    assert result[10, 30, 70] == cube[10, 30, 70]
+    assert abs(result[10, 60, 20] - CUBE[10, 60, 20]) < 4 * SIGMA
+
+
 @pytest.mark.parametrize("sigma", [0, 1e-4])
 def test_many_plain_fields_without_noise_are_not_harmed(sigma):
     fields = np.random.default_rng(0).integers(0, 14, (10, 10)).repeat(8, 0).repeat(8, 1)
