@@ -5,9 +5,9 @@ The diagonal detail of 2 x 2 pixels holds a pixel's noise, no stripes and little
 n + s, of noise and of texture. At twice the scale it has n + k s, since texture grows with the distance and noise does
 not. That gives n. Too high a noise would smooth the scene away, so k is the least that ordinary texture has.
 
-Tree crowns and waves of about a pixel's size grow less. Three signs give such texture away, and then less of it counts
-as noise: the detail that the bands share grows little too, some ground is far calmer than the rest, or the detail is
-less at twice the scale. Where there is none of them, it cannot be told from noise.
+Tree crowns and waves of about a pixel's size grow less. Four signs give such texture away, and then less of it counts
+as noise: the detail that the bands share grows little too, some ground is far calmer than the rest, the detail is
+less at twice the scale, or it has longer tails than a normal's. Without any of them, it cannot be told from noise.
 """
 
 from dataclasses import dataclass
@@ -36,14 +36,17 @@ _UNEVEN = 0.3, 0.75  # of that, from surely texture to what photon noise gives d
 _HOT = 3.0  # times the other columns' spread; the tables hold what is less
 _STEADY = 2.0  # times the scatter along the column, so that nearly every pixel shows it
 _ALONE = 3.0  # times the same column in the median band
+_PEAKED = 3.4, 4.0  # kurtosis, from what chance and photon noise give to surely texture. A normal's is 3.
+_IMPULSE = 4.0, 5.0  # robust deviations, over which a detail is left out of that
 _UNSURE = 0.2  # a share of noise that chance gives pure texture. It fades out between this and twice as much.
 _LEAST_SHARE = 1e-3  # of the detail's variance is taken for noise, which changes next to nothing
 
 
-def spatial_noise(cube: Floats, level: Floats, live: Mask, streaked: bool) -> Floats | None:
+def spatial_noise(cube: Floats, level: Floats, live: Mask, streaked: bool, mended: bool) -> Floats | None:
     """Each band's deviation, or None for a scene that is too small. `level` is each sample's relative variance.
 
     In a `streaked` scene the fine detail is uneven and shared by the bands anyway, which then tells nothing.
+    Nor do its tails, until the rounds have `mended` what impulses they can.
     """
     if live.sum() < _PIXELS_PER_BAND * len(cube) or not (whole := _whole(live, BLOCK)).any():
         return None
@@ -62,9 +65,11 @@ def spatial_noise(cube: Floats, level: Floats, live: Mask, streaked: bool) -> Fl
         of_ground = _OF_SHARED * (np.diag(coarse) - at_coarse.coarse) / shared
         # However it grows, a band has no more texture of its own than it shares.
         share = np.minimum(share, np.maximum(_noise_share(growth, of_ground), (at_fine.fine - shared) / used.fine))
-        local = window_means(np.tensordot(used.filters, details[0], 1) ** 2, _CALM_WINDOW - 1)
+        own = np.tensordot(used.filters, details[0], 1) ** 2
+        local = window_means(own, _CALM_WINDOW - 1)
         calmest = np.quantile(local[:, _whole(live, _CALM_WINDOW)], _CALMEST, 1)
         share *= np.interp(calmest / (_BY_CHANCE * used.fine), _UNEVEN, (0, 1))
+        share *= np.interp(_kurtosis(own, weights), _PEAKED, (1, 0)) if mended else 1
     share = np.maximum(share * np.clip(share / _UNSURE - 1, 0, 1), _LEAST_SHARE)
     return np.sqrt(share * used.fine**2 / (used.filters**2 @ used.fine))  # the regression adds the other bands' noise
 
@@ -110,10 +115,24 @@ def _flatness(cube: Floats, details: list[Floats], whole: Mask) -> Floats:
     return weights
 
 
-def _weighted_covariance(detail: Floats, of_windows: Floats) -> Floats:
+def _weights_of(detail: Floats, of_windows: Floats) -> Floats:
     side = detail.shape[1] + 1 - len(of_windows)
     weights = window_means(np.pad(of_windows, side - 1), side)
-    return np.tensordot(detail * (weights / weights.sum()), detail, ((1, 2), (1, 2)))
+    return np.asarray(weights / weights.sum())
+
+
+def _weighted_covariance(detail: Floats, of_windows: Floats) -> Floats:
+    return np.tensordot(detail * _weights_of(detail, of_windows), detail, ((1, 2), (1, 2)))
+
+
+def _kurtosis(squares: Floats, of_windows: Floats) -> Floats:
+    """Of each band's details, given their squares. Those far beyond the median are impulses', and fade out."""
+    weights = _weights_of(squares, of_windows)
+    squares, weights = squares[:, weights > 0], weights[weights > 0]
+    squares = np.minimum(squares / (MAD**2 * np.median(squares, 1, keepdims=True) + 1e-60), _IMPULSE[1] ** 2)
+    weights = weights * np.interp(np.sqrt(squares), _IMPULSE, (1, 0))
+    total, second, fourth = ((weights * squares**power).sum(1) for power in range(3))
+    return np.asarray(total * fourth / np.maximum(second**2, 1e-60))
 
 
 def hot_offsets(image: Floats) -> Floats:
@@ -130,6 +149,8 @@ def hot_offsets(image: Floats) -> Floats:
     departure = np.where(known, image - median_where(others, np.isfinite(others), 3, 0)[..., 0], 0)
     level = median_where(departure, known, 1, 0)
     scatter = MAD * median_where(np.abs(departure - level), known, 1, 0)[:, 0]
+    apart = np.diff(np.sort(others, 3)[..., 1:3])[..., 0]  # on a shore, the columns beside it disagree as much
+    scatter = np.maximum(scatter, median_where(apart, known & np.isfinite(apart), 1, 0)[:, 0])
     level, judged = level[:, 0], known.sum(1) >= 2 * SHORTEST_LINE
     size = np.abs(level) / (MAD * median_where(np.abs(level), judged, 1, 0) + scatter / _STEADY + 1e-30)
     hot = judged & (size > _HOT) & (size > _ALONE * np.median(size, 0)) & (np.abs(level) > _STEADY * scatter)

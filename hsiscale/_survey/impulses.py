@@ -95,6 +95,9 @@ def impulse_ranges(cube: Floats) -> Floats:
     sample = thinned(cube)
     predicted = spectral_median(sample[:, None], quantiles(sample, _QUARTILES))[:, 0]
     deviations = MAD * quantiles(np.abs(sample - predicted), [0.5])[0]
+    if cube.shape[2] > 2:  # in a band that the others do not predict, a whole field would be narrower than that
+        in_space = MAD * quantiles(np.abs(thinned(cube[:, :, 2:] - cube[:, :, :-2])), [0.5])[0]
+        deviations = np.where(in_space > 0, np.minimum(deviations, in_space), deviations)
     found = np.full((len(cube), 2, 2), np.nan, np.float32)
     for band, (line, guess) in enumerate(zip(sample, predicted, strict=True)):
         ordered = np.sort(line[np.isfinite(line)]).astype(np.float64)

@@ -177,7 +177,7 @@ def _sums(projection: Projection, swath: Sample, model: Subspace, weights: Float
 
 
 def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums], number: int) -> Estimate:
-    earlier, (model, mostly_noise) = estimate.model, _refitted(estimate, sums, number > 1)
+    earlier, (model, mostly_noise) = estimate.model, _refitted(estimate, sums, number)
     change = float(np.mean(np.abs(np.log(model.noise / earlier.noise))))
     # Such a model must not condemn a line for good. Nor must gains that were fitted before shared noise was known.
     rough = number == 1 or change > _ROUGH or (number == 2 and earlier.taps is not None)
@@ -186,8 +186,9 @@ def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums]
     return estimate if number == 1 else replace(estimate, mostly_noise=mostly_noise)
 
 
-def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> tuple[Subspace, float]:
+def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subspace, float]:
     model, course, live = estimate.model, estimate.course, np.hstack([part.live for part in sums])
+    later = number > 1
     measured = noise.with_measured_noise(model, np.sum([part.residuals for part in sums], 0), damped=later)
     shift = np.sum([part.products.plain[-1, :-1] for part in sums], 0) / live.sum()
     unseen = np.sum([part.filled for part in sums], 0) / live.sum() * (measured.noise / model.noise) ** 2
@@ -207,7 +208,8 @@ def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> tuple[Subsp
     # Until streaks have been sought, they would pass for texture.
     trust = mostly_noise if len(shift) < (SOME_BANDS if later else FEW_BANDS) else 1
     if trust < 1:
-        spatial = _told_in_space(estimate, measured, np.concatenate([part.cube for part in sums], 2), shift)
+        cube = np.concatenate([part.cube for part in sums], 2)
+        spatial = _told_in_space(estimate, measured, cube, shift, number >= _ROUNDS)
         spatial = spatial if len(shift) < FEW_BANDS else np.minimum(spatial, independent)
         independent = independent**trust * spatial ** (1 - trust)
     details = Details.of([part.details for part in sums], unseen + lacking)
@@ -229,11 +231,11 @@ def _refitted(estimate: Estimate, sums: list[_Sums], later: bool) -> tuple[Subsp
     return refitted, mostly_noise
 
 
-def _told_in_space(estimate: Estimate, measured: Subspace, cube: Floats, shift: Floats) -> Floats:
+def _told_in_space(estimate: Estimate, measured: Subspace, cube: Floats, shift: Floats, mended: bool) -> Floats:
     """The deviations in the model's units, where the bands are too few for the `measured` ones to be relied on."""
     model, filled = estimate.model, cube[:-1] - shift.astype(np.float32)[:, None, None] * cube[-1]
     slope = measured.photon * model.noise / measured.noise**2
     level = np.maximum(1 + slope[:, None, None] * filled, 0.2)
-    if (spatial := spatial_noise(filled, level, cube[-1] > 0, estimate.course is not None)) is None:
+    if (spatial := spatial_noise(filled, level, cube[-1] > 0, estimate.course is not None, mended)) is None:
         return measured.noise / model.noise
     return noise.plausible(model.noise * spatial, model.mean, model.span) / model.noise

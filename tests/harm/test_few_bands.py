@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 import hsiscale
 from hsiscale._models.registry import METHODS
+from hsiscale._survey.few_bands import hot_offsets
 
 TEXTURED = clean_scene(120, 110, 45).to_numpy()
 
@@ -110,14 +111,43 @@ def sharpened():
     return clean
 
 
+def glittering():
+    """A fifth of the ground is rougher than the rest, but no ground is calm."""
+    random = np.random.default_rng(3)
+    sizes = np.where(random.random((3, 50, 50)) < 0.2, 0.025, 0.01).repeat(2, 1).repeat(2, 2)
+    return speckled(np.zeros((3, 1))) + (sizes * random.standard_normal(sizes.shape)).astype("f4")
+
+
 @pytest.mark.parametrize(
     "clean",
-    [speckled(1 + 0.3 * np.random.default_rng(1).standard_normal((5, 5))), speckled(np.eye(3), lake=18), sharpened()],
-    ids=["shared", "uneven", "shrinking"],
+    [
+        speckled(1 + 0.3 * np.random.default_rng(1).standard_normal((5, 5))),
+        speckled(np.eye(3), lake=18),
+        sharpened(),
+        glittering(),
+    ],
+    ids=["shared", "uneven", "shrinking", "peaked"],
 )
 def test_speckle_with_a_sign_of_being_ground_is_kept(clean):
     cube = noisy(clean, 1e-3)
     assert rms(restored(cube) - clean) < 1.02 * rms(cube - clean)
+
+
+def test_a_field_that_only_one_band_shows_is_no_pile_of_impulses():
+    clean = np.zeros((3, 100, 100), "f4")
+    clean[[0, 2]], clean[1, 60:] = np.sin(np.arange(100) / 3), -3
+    cube = noisy(clean, 0.3)
+    assert np.isnan(surveyed(cube).impulse_values).all()
+    assert rms(restored(cube) - clean) < 0.5 * rms(cube - clean)
+
+
+def test_a_shore_along_the_columns_is_no_hot_element():
+    clean = np.zeros((4, 60, 40), "f4")
+    clean[0] = np.interp(np.arange(40), [19, 20, 21], [0, 0.1, 1])
+    cube = noisy(clean, 0.01)
+    assert not hot_offsets(cube).any()
+    cube[2, :, 9] += 0.4
+    assert np.argwhere(hot_offsets(cube)).tolist() == [[2, 9]]
 
 
 def test_smooth_ground_is_not_taken_for_interference():
@@ -136,11 +166,11 @@ def test_real_tree_crowns_and_waves_are_kept(shared, name, count):
 
 
 def test_rounding_does_not_decide_the_stripes_of_a_few_real_bands(shared):
-    cube = hsiscale.open_cube(shared / "cubes" / "HYDICE-urban.mat").to_numpy()[::20]
+    whole = hsiscale.open_cube(shared / "cubes" / "HYDICE-urban.mat").to_numpy()
+    cube, noise = whole[::20], surveyed(whole).noise[::20]  # a band that passes through is given next to none
     spoilt = cube.copy()
     spoilt[3, 69, 96] = -1
-    plain = surveyed(cube)
-    assert np.abs((surveyed(spoilt).offset - plain.offset) / plain.noise[:, None]).max() < 1
+    assert np.abs((surveyed(spoilt).offset - surveyed(cube).offset) / noise[:, None]).max() < 0.3
 
 
 @pytest.mark.parametrize("step", [4, 8])
