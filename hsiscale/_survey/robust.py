@@ -78,23 +78,24 @@ def steady_quantiles(pixels: Floats, levels: list[float]) -> Floats:
     return quantiles(pixels, list(around.ravel())).reshape(len(levels), _RANKS, -1).mean(1)
 
 
-def signal_range(cube: Floats) -> Floats:
+def signal_range(cube: Floats, mean: Floats) -> Floats:
     """(2, band): the ends of each band's values, but for a few places. A patch would stretch a quantile of the pixels.
 
     The cube is cut into cells, and an end is the mean of some of the outermost of their extremes. A corrupt line
-    crosses too many cells for that, so one that stands out is first brought to the level of those beside it.
+    crosses too many cells for that, so one that stands out is drawn to the `mean`. All its bands go alike, since a model
+    that smooths the spectrum would show any jitter between their ranges.
     """
-    ends, cube = [], cube.copy()
+    ends, cube = [], cube - mean.astype(cube.dtype)[:, None, None]
     for lines in (cube, cube.swapaxes(1, 2)):
         step, judged = column_departures(lines, _LEVEL_OF, 2 * WIDEST_FAULT + 1)
         usual = quantiles(np.where(judged, np.abs(step), np.nan), [1 - 3 * TAIL]).T + 1e-30
-        lines -= (step * np.interp(np.abs(step) / usual, _STANDS_OUT, (0, 1)))[:, None]
+        lines *= np.interp(np.median(np.abs(step) / usual, 0), _STANDS_OUT, (1, 0))
     for extreme, sign in ((np.fmin, -1), (np.fmax, 1)):
         cells = cube
         for axis in (1, 2):
             cells = extreme.reduceat(cells, np.unique(np.arange(_CELLS) * cube.shape[axis] // _CELLS), axis)
         ends.append(quantiles(cells.reshape(len(cube), -1), list(0.5 + sign * _OUTERMOST)).mean(0))
-    return np.array(ends)
+    return np.array(ends) + mean
 
 
 def full_span(bulk: Floats) -> Floats:

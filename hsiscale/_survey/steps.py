@@ -108,7 +108,7 @@ def start(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> 
 def _described(sample: Sample, estimate: Estimate, hot: Floats | None, blank: Statistics) -> Sampled:
     fit = finished(sample, estimate)
     model = fit.model
-    low, high = signal_range(fit.clean)
+    low, high = signal_range(fit.clean, model.mean)
     span = np.maximum(high - low, model.noise)
     noisy = sample.image.copy()
     noisy.swapaxes(1, 2)[fit.tables.columns.dead] = np.nan

@@ -86,7 +86,9 @@ def test_nor_does_a_corrupt_line(line):
     clean = mixture(100, 100, 12)
     spoilt = clean.copy()
     spoilt[line] -= 4 * clean.std((1, 2))[:, None]
-    np.testing.assert_allclose(*(np.ptp(signal_range(cube), axis=0) for cube in (spoilt, clean)), rtol=0.03)
+    np.testing.assert_allclose(
+        *(np.ptp(signal_range(cube, clean.mean((1, 2))), axis=0) for cube in (spoilt, clean)), rtol=0.03
+    )
 
 
 def test_a_percent_of_scattered_garbage_does_not_sway_the_statistics():
