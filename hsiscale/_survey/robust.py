@@ -82,8 +82,8 @@ def signal_range(cube: Floats, mean: Floats) -> Floats:
     """(2, band): the ends of each band's values, but for a few places. A patch would stretch a quantile of the pixels.
 
     The cube is cut into cells, and an end is the mean of some of the outermost of their extremes. A corrupt line
-    crosses too many cells for that, so one that stands out is drawn to the `mean`. All its bands go alike, since a model
-    that smooths the spectrum would show any jitter between their ranges.
+    crosses too many cells for that, so one that stands out is drawn to the `mean`. All its bands go alike, since a
+    model that smooths the spectrum would show any jitter between their ranges.
     """
     ends, cube = [], cube - mean.astype(cube.dtype)[:, None, None]
     for lines in (cube, cube.swapaxes(1, 2)):
