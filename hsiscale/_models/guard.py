@@ -29,19 +29,17 @@ class Balance:
     highs: Floats
 
     @classmethod
-    def of(cls, seen: Floats, solved: Floats, flags: Integers, live: Mask, stats: Statistics, sparse: bool) -> Self:
-        """The cubes hold the active bands. `sparse` says whether the model flags the impulses that it removes."""
+    def of(cls, seen: Floats, solved: Floats, flags: Integers, stats: Statistics, sparse: bool) -> Self:
+        """The cubes hold the active bands. `sparse` says whether the model flags the impulses that it removes.
+
+        A sample that was neither seen nor flagged comes back as it was, and does not count.
+        """
         variance = stats.noise**2 + stats.stripe_level**2
         variance = variance if sparse else variance + stats.outlier_rate * (stats.high - stats.low) ** 2
         sums, ends = np.zeros((4, len(stats.active))), np.zeros((4, len(stats.active)))
-        sums[:, stats.active], ends[:, stats.active] = _tally(
-            seen, solved, flags, live, variance**-0.5, Flag.OUTLIER.value
-        )
+        sums[:, stats.active], ends[:, stats.active] = _tally(seen, solved, flags, variance**-0.5, Flag.OUTLIER.value)
         sums[3, stats.active] -= 2 * stats.outlier_rate * (sums[0] + sums[3])[stats.active]
-        low, high = ends[:2, stats.active]
-        held = np.where(low <= high, stand_in(stats), np.nan)  # in a clipped band it may exceed all that was seen
-        reach = _NOISE_REACH * np.sqrt(variance)
-        ends[:2, stats.active] = np.fmin(low, held) - reach, np.fmax(high, held) + reach
+        ends[:2, stats.active] += np.outer([-_NOISE_REACH, _NOISE_REACH], np.sqrt(variance))
         return cls(sums, ends[::2], ends[1::2])
 
     @classmethod
@@ -74,11 +72,6 @@ class Balance:
             yield f"far more was removed than noise explains in {_listing(overdone)}; {remedy}"
 
 
-def stand_in(stats: Statistics) -> Floats:
-    """For each band, the result that a balance is shown for samples that come back unchanged."""
-    return np.asarray(np.minimum(stats.mean, stats.bounds.ceiling))
-
-
 def _listing(bands: Mask) -> str:
     """Numbers from 0, as `bad_bands` takes them."""
     runs = np.flatnonzero(np.diff(bands, prepend=False, append=False)).reshape(-1, 2)
@@ -88,21 +81,21 @@ def _listing(bands: Mask) -> str:
 
 
 @kernel
-def _tally(
-    seen: Floats, solved: Floats, flags: Integers, live: Mask, scale: Floats, outlier: int
-) -> tuple[Floats, Floats]:
+def _tally(seen: Floats, solved: Floats, flags: Integers, scale: Floats, outlier: int) -> tuple[Floats, Floats]:
     """The sums, and the low and the high end of the input and then of the result. A lost sample is infinitely high."""
     bands, rows, columns = seen.shape
-    sums, ends, alive = np.zeros((4, bands)), np.empty((4, bands), np.int32), live.ravel()
+    sums, ends = np.zeros((4, bands)), np.empty((4, bands), np.int32)
     zero, one, top, bottom = np.float32(0), np.float32(1), _ordered(np.float32(np.inf)), _ordered(np.float32(-np.inf))
     for band in range(bands):
-        before, after, unit = seen[band].ravel(), solved[band].ravel(), np.float32(scale[band])
+        before, after, marks = seen[band].ravel(), solved[band].ravel(), flags[band].ravel()
+        unit = np.float32(scale[band])
         low_in, high_in, low_out, high_out = top, bottom, top, bottom
         for i in range(len(before)):
             given, result = _ordered(before[i]), top if np.isnan(after[i]) else _ordered(after[i])
             low_in = min(low_in, top if np.isnan(before[i]) else given)
             high_in = max(high_in, bottom if np.isnan(before[i]) else given)
-            low_out, high_out = min(low_out, result if alive[i] else top), max(high_out, result if alive[i] else bottom)
+            skipped = np.isnan(before[i]) & (marks[i] == 0)
+            low_out, high_out = min(low_out, top if skipped else result), max(high_out, bottom if skipped else result)
         for index, end in enumerate((low_in, high_in, low_out, high_out)):
             ends[index, band] = _ordered(np.int32(end).view(np.float32))
         for y in range(0, rows, _ROW_STEP):

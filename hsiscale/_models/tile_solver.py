@@ -7,7 +7,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._models.base import Flag, Model, Tile
-from hsiscale._models.guard import Balance, stand_in
+from hsiscale._models.guard import Balance
 from hsiscale._models.spectra import Spectra
 from hsiscale._numerics.extremes import Screened, screened
 from hsiscale._numerics.gaps import account, live_pixels
@@ -84,14 +84,12 @@ class TileSolver:
             solved = SolvedTile(data.copy(), np.zeros(data.shape, np.uint8), removed, np.zeros(wanted.shape, np.uint16))
         for band, kept, clipped in zip(bands[screen.bands], screen.kept, screen.clipped, strict=True):
             np.copyto(solved.cube[band], data[band], where=kept)
-            solved.replaced[kept & (solved.flags[band] != 0)] -= 1
-            solved.flags[band][kept] = 0
             solved.flags[band][clipped & wanted] = Flag.SATURATED
         return solved
 
     def _solved(self, data: Floats, tile: Tile, screen: Screened, wanted: Mask) -> SolvedTile:
         bands, seen, live = np.flatnonzero(self.stats.active), screen.values, screen.live
-        bounds, unchanged = self.stats.bounds, stand_in(self.stats)
+        bounds = self.stats.bounds
         for band, clipped in () if self.model.predicts_clipped else zip(screen.bands, screen.clipped, strict=True):
             if bounds.ceiling[band] < bounds.highest[band]:
                 seen[band][clipped & live] = bounds.ceiling[band]
@@ -118,12 +116,12 @@ class TileSolver:
             pixels = by_element(np.array([live, wanted]), axis)
             _bridge(by_element(solved, axis), by_element(flags, axis), pixels, lost)
         for band, kept in zip(screen.bands, screen.kept, strict=True):  # what was filled there is not the result
-            seen[band][kept], solved[band][kept] = np.nan, unchanged[band]
+            replaced -= kept & (flags[band] != 0)
+            seen[band][kept], flags[band][kept] = np.nan, 0
             # Among clipped bands a sample has no neighbours to vouch for it, and the fit is a wild guess.
             np.minimum(solved[band], bounds.ceiling[band], out=solved[band], where=flags[band] == Flag.OUTLIER)
-        solved[absent] = unchanged[absent, None, None]
-        balance = Balance.of(seen, solved, flags, live, self.stats, self.model.has_sparse_term)
         solved[absent], flags[absent] = data[bands[absent]], 0
+        balance = Balance.of(seen, solved, flags, self.stats, self.model.has_sparse_term)
         if lost.any() or absent.any():
             replaced = np.count_nonzero(flags, 0).astype(np.uint16)
         if len(bands) < len(data):
