@@ -65,21 +65,26 @@ def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder
         whole |= run >= RUN  # of either sign, as in a corrupt frame
         y, x = np.nonzero(wild & ~whole)
         whole[y, x] = _in_company(cube, bands, bounds, (int(band), y, x), shoulder)
-        kept[index, y, x] |= _on_a_slope(given, float(bounds.lowest[band]), float(bounds.highest[band]), y, x)
+        kept[index, y, x] |= _on_a_slope(given, bounds.lowest[band], bounds.highest[band], y, x)
     values[:, whole] = np.nan
     return Screened(values, live & ~whole, hit, clipped, kept)
 
 
-def _on_a_slope(image: Floats, low: float, high: float, y: Integers, x: Integers) -> Mask:
+def _from_the_middle(samples: Floats, low: Floats, high: Floats) -> Floats:
+    """From -1 at the low bound to 1 at the high one."""
+    return np.asarray(2 * (samples.astype(np.float64) - low) / (high.astype(np.float64) - low) - 1)
+
+
+def _on_a_slope(image: Floats, low: Floats, high: Floats, y: Integers, x: Integers) -> Mask:
     """Whether more pixels around each sample reach its shoulder than a line has, and some of them are not wild.
 
     The brightest pixels of an object may be all that is wild of it.
     """
     rows, columns = (np.arange(-1, 2)[:, None] + at for at in (y, x))
     inside = ((rows >= 0) & (rows < len(image)))[:, None] & ((columns >= 0) & (columns < image.shape[1]))
-    size = (image[(rows % len(image))[:, None], columns % image.shape[1]].astype(np.float64) - low) / (high - low) - 0.5
+    size = _from_the_middle(image[(rows % len(image))[:, None], columns % image.shape[1]], low, high)
     alike = inside & np.isfinite(size) & (size / size[1, 1] >= _SHOULDER)
-    return np.asarray((alike.sum((0, 1)) > 3) & (alike & (np.abs(size) < 0.5)).any((0, 1)))
+    return np.asarray((alike.sum((0, 1)) > 3) & (alike & (np.abs(size) < 1)).any((0, 1)))
 
 
 def _in_company(
@@ -92,8 +97,7 @@ def _in_company(
     band, y, x = at
     if len(bands) < RUN:
         return np.ones(len(y), bool)
-    low, high = (end[:, None].astype(np.float64) for end in (bounds.lowest, bounds.highest))
-    size = (cube[bands[:, None], y, x] - (low + high) / 2) / (high - low)
+    size = _from_the_middle(cube[bands[:, None], y, x], bounds.lowest[:, None], bounds.highest[:, None])
     alike = np.isfinite(size) & (size / size[band] >= shoulder)
     runs = sliding_window_view(alike[max(band - RUN + 1, 0) : band + RUN], RUN, 0)
     return np.asarray(runs.all(2).any(0) | (alike.sum(0) >= max(len(bands) / 3, RUN)))

@@ -19,6 +19,7 @@ from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.census import CELL
 from hsiscale._survey.elements import SHORTEST_LINE, ElementFits
 from hsiscale._survey.imputation import imputed
+from hsiscale._survey.line_ceilings import line_ceilings
 from hsiscale._survey.robust import robust_variance
 from hsiscale._survey.rounds import Estimate, alternate, settled
 from hsiscale._survey.sample import Sample, SwathWindows
@@ -49,8 +50,8 @@ class Verdict:
 
 def examine(swaths: Sequence[SwathWindows], starts: Integers | None, stats: Statistics) -> Verdict:
     """`starts` are the swaths' first elements, or None if the statistics' corrections are not to be checked."""
-    ceilings = np.full(len(stats.active), np.inf)
-    active, bulk, of_lines = usable_bands(swaths, stats.active, np.zeros((len(ceilings), 0)), ceilings, False)
+    of_lines = line_ceilings(swaths, stats.active)
+    active, bulk = usable_bands(swaths, stats.active, np.zeros((len(of_lines), 0)), of_lines)
     if not active.any():
         return Verdict()
     used, given = active[stats.active], stats.bounds

@@ -6,7 +6,7 @@ from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.filling import median_of_four
 from hsiscale._survey.elements import STUCK
-from hsiscale._survey.robust import MAD, narrow, quantiles, steady_quantiles, thinned
+from hsiscale._survey.robust import MAD, narrow, quantiles, steady_quantiles, thinned, thinned_steps
 
 _QUARTILES = [0.25, 0.5, 0.75]
 _GROSS = 4  # deviations, which noise reaches once in 16,000 samples
@@ -96,7 +96,7 @@ def impulse_ranges(cube: Floats) -> Floats:
     predicted = spectral_median(sample[:, None], quantiles(sample, _QUARTILES))[:, 0]
     deviations = MAD * quantiles(np.abs(sample - predicted), [0.5])[0]
     if cube.shape[2] > 2:  # in a band that the others do not predict, a whole field would be narrower than that
-        in_space = MAD * quantiles(np.abs(thinned(cube[:, :, 2:] - cube[:, :, :-2])), [0.5])[0]
+        in_space = MAD * quantiles(np.abs(thinned_steps(cube, 2)), [0.5])[0]
         deviations = np.where(in_space > 0, np.minimum(deviations, in_space), deviations)
     found = np.full((len(cube), 2, 2), np.nan, np.float32)
     for band, (line, guess) in enumerate(zip(sample, predicted, strict=True)):

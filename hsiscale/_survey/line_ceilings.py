@@ -9,9 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hsiscale._arrays import Floats, Integers
+from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.gaps import LARGEST
 from hsiscale._survey.robust import narrow
+from hsiscale._survey.sample import SwathWindows
 
 _FAULTY = 0.02  # of a line, and one sample more, may lie above its ceiling
 _SMALLEST_PILE = 6  # samples of a line. A map that repeats pixels gives up to four.
@@ -22,11 +23,12 @@ _ALIKE = 8  # median deviations of the highest ceilings, which is 4 deviations o
 _UNSEEN = 0.3  # of the way from the median line's ceiling to the lowest, by which that of an unseen line may be lower
 
 
-def line_ceilings(swaths: Sequence[Floats]) -> Floats:
-    """For each band, and infinite where there is none. The swaths (band, y, x) are a sample of the scene."""
-    ceilings = np.full(len(swaths[0]), np.inf, np.float32)
-    for band in range(len(ceilings)):
-        images = [np.where(np.abs(swath[band]) < LARGEST, swath[band], -np.inf) for swath in swaths]
+def line_ceilings(swaths: Sequence[SwathWindows], searched: Mask) -> Floats:
+    """For each band, and infinite where there is none or where it is not `searched`."""
+    ceilings = np.full(len(searched), np.inf, np.float32)
+    for band in np.flatnonzero(searched):
+        images = [np.concatenate([window[band] for window in swath.windows], int(swath.turned)) for swath in swaths]
+        images = [np.where(np.abs(image) < LARGEST, image, -np.inf) for image in images]
         for lines in (images, [image.T for image in images]):
             values, counts = map(np.concatenate, zip(*map(_piles, lines), strict=True))
             if len(np.unique(values)) >= _FEWEST_CEILINGS:

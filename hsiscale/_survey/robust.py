@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import binary_opening
 
-from hsiscale._arrays import Floats, Mask
+from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.parallel import in_parts
 
 MAD = 1.4826  # a normal's deviation, in median absolute deviations
@@ -17,6 +17,7 @@ _CELLS = 10  # a side, so that a patch of 1 % of the pixels touches at most 4 % 
 _OUTERMOST = np.linspace(0.35, 0.45, 11)  # quantiles of the cells, from their median
 _LEVEL_OF = 30  # pixels of a line or more, whose median the ground sways little
 _STANDS_OUT = 2.0, 4.0  # times the step that nine lines in ten stay below
+_PROBED_BANDS = 8  # tell which pixels have data
 _LOOKED_AT = 4000  # pixels: enough to show half a percent of them
 
 
@@ -58,10 +59,24 @@ def narrow(marked: Mask, widest: int = WIDEST_FAULT) -> Mask:
 
 def thinned(cube: Floats, like: Floats | None = None) -> Floats:
     """(band, pixel): a bounded, seeded choice of the pixels that have data, here or in `like`."""
-    alive = np.isfinite((cube if like is None else like)[:: max(len(cube) // 8, 1)]).any(0).ravel()
+    return cube.reshape(len(cube), -1).take(_chosen(_probed(cube if like is None else like)), 1)
+
+
+def thinned_steps(cube: Floats, lag: int) -> Floats:
+    """The same of the differences between pixels that are so many columns apart."""
+    probed, width = _probed(cube), cube.shape[2] - lag
+    rows, columns = np.divmod(_chosen(probed[:, :, lag:] - probed[:, :, :-lag]), width)
+    return cube[:, rows, columns + lag] - cube[:, rows, columns]
+
+
+def _probed(cube: Floats) -> Floats:
+    return cube[:: max(len(cube) // _PROBED_BANDS, 1)]
+
+
+def _chosen(probed: Floats) -> Integers:
+    alive = np.isfinite(probed).any(0).ravel()
     order = np.random.default_rng(0).permutation(alive.size)  # of all, so that a gap does not change the other choices
-    live = np.sort(order[alive[order]][:_LOOKED_AT])
-    return cube.reshape(len(cube), -1).take(live, 1)
+    return np.sort(order[alive[order]][:_LOOKED_AT])
 
 
 def quantiles(pixels: Floats, levels: list[float]) -> Floats:

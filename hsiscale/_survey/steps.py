@@ -48,16 +48,18 @@ class Sampled:
         return rows > columns
 
 
-def usable_bands(
-    swaths: Sequence[SwathWindows], varying: Mask, spectra: Floats, ceilings: Floats, given: bool
+def first_look(
+    swaths: Sequence[SwathWindows], varying: Mask, spectra: Floats, ceilings: Floats, searched: Mask
 ) -> tuple[Mask, Floats, Floats]:
-    """The bands of which the sample holds enough, their bulk, and the ceilings, which it may lower unless `given`.
+    """What `usable_bands` gives, and the ceilings, once those of the `searched` bands allow for their lines' own."""
+    ceilings = np.minimum(ceilings, line_ceilings(swaths, searched))
+    return *usable_bands(swaths, varying, spectra, ceilings), ceilings
 
-    `spectra` and `ceilings` are of every band.
-    """
-    if not given:
-        joined = [np.concatenate(swath.windows, 1 + swath.turned) for swath in swaths]
-        ceilings = np.minimum(ceilings, line_ceilings(joined))
+
+def usable_bands(
+    swaths: Sequence[SwathWindows], varying: Mask, spectra: Floats, ceilings: Floats
+) -> tuple[Mask, Floats]:
+    """The bands of which the sample holds enough, and their bulk. `spectra` and `ceilings` are of every band."""
     unbounded = Bounds.around(np.zeros((2, varying.sum())), None)
     image = Sample.of(swaths, varying, unbounded).image
     pixels = spectra[varying] if spectra.shape[1] >= _FEWEST_SCATTERED else thinned(image)
@@ -65,7 +67,7 @@ def usable_bands(
     enough = _enough(image, Bounds.around(bulk, ceilings[varying]))
     active = varying.copy()
     active[varying] = enough
-    return active, bulk[:, enough], ceilings
+    return active, bulk[:, enough]
 
 
 def _enough(image: Floats, bounds: Bounds) -> Mask:

@@ -68,8 +68,8 @@ def survey_scene(
 
     active, bulk = varying, np.zeros((2, 0))
     if varying.any():
-        known = varying, census.spectra, ceilings, saturation is not None
-        active, bulk, ceilings = first_view(ceilings).on_sample(steps.usable_bands, *known)
+        known = varying, census.spectra, ceilings, varying & (saturation is None)
+        active, bulk, ceilings = first_view(ceilings).on_sample(steps.first_look, *known)
     view = first_view(ceilings)
 
     def blank(view: _View) -> Statistics:
