@@ -14,9 +14,9 @@ from hsiscale._models.safeguards import keep_band_means, keep_in_range, keep_rar
 from hsiscale._numerics.compiled import kernel, single
 from hsiscale._numerics.fidelity import Observation, Samples
 from hsiscale._numerics.filling import filled, remove_spikes
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.grid import Grid, footprint_of
 from hsiscale._numerics.linear_system import DifferenceSystem
-from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.statistics import Statistics
 from hsiscale._survey.texture import damping, edge_strength
 

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import binary_opening
 
 from hsiscale._arrays import Floats, Integers, Mask
-from hsiscale._numerics.gaps import LARGEST, RUN, gather
+from hsiscale._numerics.gaps import FEW_BANDS, LARGEST, RUN, gather
 
 _WILD = 30  # times the extent of the bulk. Real scenes' glints and roofs reach 7, and cosmic rays 28.
 _SHOULDER = 0.25  # of the least wild value is still beyond those 7
@@ -92,12 +92,15 @@ def _in_company(
 ) -> Mask:
     """Whether a run of bands around each sample, or a third of all, reach that `shoulder` of it.
 
-    A bright object may be wild in just one band. Fewer bands than a run cannot tell it from a fault.
+    A bright object may be wild in just one band. Fewer bands than a run cannot tell it from a fault. Few bands lie so
+    far apart that one other, at a shoulder of that shoulder, is company enough.
     """
     band, y, x = at
     if len(bands) < RUN:
         return np.ones(len(y), bool)
     size = _from_the_middle(cube[bands[:, None], y, x], bounds.lowest[:, None], bounds.highest[:, None])
+    if len(bands) < FEW_BANDS:
+        return np.asarray((np.isfinite(size) & (size / size[band] >= shoulder**2)).sum(0) > 1)
     alike = np.isfinite(size) & (size / size[band] >= shoulder)
     runs = sliding_window_view(alike[max(band - RUN + 1, 0) : band + RUN], RUN, 0)
     return np.asarray(runs.all(2).any(0) | (alike.sum(0) >= max(len(bands) / 3, RUN)))

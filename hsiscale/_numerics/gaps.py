@@ -7,6 +7,7 @@ from hsiscale._numerics.compiled import kernel
 
 LARGEST = np.float32(1e37)  # beyond it lie only infinities and fill values
 RUN = 3  # neighbouring bands, which impulses hardly ever strike together
+FEW_BANDS = 16  # fewer do not predict each other well enough to tell their noise, or to stand in for each other
 _FEWEST_BANDS_FOR_BLANK = 8  # fewer may be equal by chance
 
 

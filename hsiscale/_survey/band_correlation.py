@@ -20,11 +20,12 @@ from scipy.linalg import eigh, solve_triangular
 
 from hsiscale._arrays import Floats
 from hsiscale._numerics.autoregression import as_matrix, fit_taps
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.images import blocks, diagonal_details
 from hsiscale._numerics.line_steps import LEADING
 from hsiscale._numerics.subspace import Components
 from hsiscale._survey.details import PIXELS_PER_DETAIL, Details
-from hsiscale._survey.spectral import FEW_BANDS, PIXELS_PER_AVERAGE, Moments, noise_edge
+from hsiscale._survey.spectral import PIXELS_PER_AVERAGE, Moments, noise_edge
 
 _ORDER = 4  # predecessors of a band. ROSIS needs more than 2, and more than 4 begin to fit the signal.
 _ROUNDS = 12  # the fit is within 0.1 dB by then, and later rounds drift where the signal hides the noise

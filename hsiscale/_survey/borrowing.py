@@ -13,7 +13,7 @@ import numpy as np
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._errors import HsiscaleError
 from hsiscale._numerics.extremes import Bounds
-from hsiscale._numerics.gaps import live_pixels
+from hsiscale._numerics.gaps import FEW_BANDS, live_pixels
 from hsiscale._numerics.parallel import IN_ORDER
 from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.census import CELL
@@ -23,7 +23,6 @@ from hsiscale._survey.line_ceilings import line_ceilings
 from hsiscale._survey.robust import robust_variance
 from hsiscale._survey.rounds import Estimate, alternate, settled
 from hsiscale._survey.sample import Sample, SwathWindows
-from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.statistics import Statistics
 from hsiscale._survey.steps import usable_bands
 from hsiscale._survey.survey import Scene, Window, band_in, in_swaths

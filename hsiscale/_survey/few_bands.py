@@ -1,4 +1,4 @@
-"""What a scene with too few bands to predict each other must show in space: its noise, and its hot elements.
+"""The noise of a scene with too few bands to predict each other, which has to be told in space.
 
 The diagonal detail of 2 x 2 pixels holds a pixel's noise, no stripes and little of the scene (Donoho and Johnstone,
 1994). It is taken on the flattest ground, and each band's is regressed on the others'. What remains has the variance
@@ -7,7 +7,8 @@ not. That gives n. Too high a noise would smooth the scene away, so k is the lea
 
 Tree crowns and waves of about a pixel's size grow less. Four signs give such texture away, and then less of it counts
 as noise: the detail that the bands share grows little too, some ground is far calmer than the rest, the detail is
-less at twice the scale, or it has longer tails than a normal's. Without any of them, it cannot be told from noise.
+less at twice the scale, or it has longer tails than a normal's. Some texture shows none of them, so with under 16
+bands nothing counts as noise without `noise_evidence`.
 """
 
 from dataclasses import dataclass
@@ -16,10 +17,10 @@ from typing import Self
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
-from hsiscale._numerics.gaps import RUN
+from hsiscale._numerics.gaps import FEW_BANDS, RUN
 from hsiscale._numerics.images import BLOCK, diagonal_details, window_means
-from hsiscale._survey.elements import SHORTEST_LINE
-from hsiscale._survey.robust import MAD, median_where
+from hsiscale._survey.noise_evidence import noise_evidence
+from hsiscale._survey.robust import MAD
 
 SOME_BANDS = 64  # fewer may still leave fine texture unpredicted; of more, it adds under a third to real noise
 PHOTON_BANDS = 12  # with fewer, the texture of bright ground would pass for photon noise
@@ -33,20 +34,19 @@ _SHRINKING = 0.5, 0.8  # a growth that noise does not have, and the least that c
 # 1 % of the pixels holds fewer of them.
 _CALM_WINDOW, _CALMEST, _BY_CHANCE = 6, 0.01, 0.27
 _UNEVEN = 0.3, 0.75  # of that, from surely texture to what photon noise gives dark ground
-_HOT = 3.0  # times the other columns' spread; the tables hold what is less
-_STEADY = 2.0  # times the scatter along the column, so that nearly every pixel shows it
-_ALONE = 3.0  # times the same column in the median band
 _PEAKED = 3.4, 4.0  # kurtosis, from what chance and photon noise give to surely texture. A normal's is 3.
 _IMPULSE = 4.0, 5.0  # robust deviations, over which a detail is left out of that
 _UNSURE = 0.2  # a share of noise that chance gives pure texture. It fades out between this and twice as much.
-_LEAST_SHARE = 1e-3  # of the detail's variance is taken for noise, which changes next to nothing
+_VERY_SMOOTH = 15, 30  # the growth of the shared detail, which is below the first unless the ground is blurred
+_DARKEST = 0.05  # the quantile of the windows that tells the level of dark ground
+_LEAST_SHARE = 1e-4  # of the detail's variance is taken for noise, which changes next to nothing
 
 
-def spatial_noise(cube: Floats, level: Floats, live: Mask, streaked: bool, mended: bool) -> Floats | None:
-    """Each band's deviation, or None for a scene that is too small. `level` is each sample's relative variance.
+def spatial_noise(cube: Floats, mean: Floats, level: Floats, live: Mask, streaked: bool, mended: bool) -> Floats | None:
+    """Each band's deviation, or None for a scene that is too small. The cube is less its `mean`.
 
-    In a `streaked` scene the fine detail is uneven and shared by the bands anyway, which then tells nothing.
-    Nor do its tails, until the rounds have `mended` what impulses they can.
+    `level` is each sample's relative variance. In a `streaked` scene the fine detail is uneven and shared by the bands
+    anyway, which then tells nothing. Nor do its tails, until the rounds have `mended` what impulses they can.
     """
     if live.sum() < _PIXELS_PER_BAND * len(cube) or not (whole := _whole(live, BLOCK)).any():
         return None
@@ -60,9 +60,10 @@ def spatial_noise(cube: Floats, level: Floats, live: Mask, streaked: bool, mende
     used = at_coarse if len(cube) >= RUN else at_fine  # the ground is plainest there, but two bands cannot cancel it
     growth = used.coarse / used.fine
     share = np.minimum(_noise_share(growth, _GROWTH), np.interp(growth, _SHRINKING, (0, 1)))
+    shared = np.maximum(np.diag(fine) - at_fine.fine, 1e-9 * at_fine.fine)
+    shared_growth = (np.diag(coarse) - at_coarse.coarse) / shared
     if not streaked:
-        shared = np.maximum(np.diag(fine) - at_fine.fine, 1e-9 * at_fine.fine)
-        of_ground = _OF_SHARED * (np.diag(coarse) - at_coarse.coarse) / shared
+        of_ground = _OF_SHARED * shared_growth
         # However it grows, a band has no more texture of its own than it shares.
         share = np.minimum(share, np.maximum(_noise_share(growth, of_ground), (at_fine.fine - shared) / used.fine))
         own = np.tensordot(used.filters, details[0], 1) ** 2
@@ -70,7 +71,14 @@ def spatial_noise(cube: Floats, level: Floats, live: Mask, streaked: bool, mende
         calmest = np.quantile(local[:, _whole(live, _CALM_WINDOW)], _CALMEST, 1)
         share *= np.interp(calmest / (_BY_CHANCE * used.fine), _UNEVEN, (0, 1))
         share *= np.interp(_kurtosis(own, weights), _PEAKED, (1, 0)) if mended else 1
-    share = np.maximum(share * np.clip(share / _UNSURE - 1, 0, 1), _LEAST_SHARE)
+    share *= np.clip(share / _UNSURE - 1, 0, 1)
+    if len(cube) < FEW_BANDS:
+        darkest = mean + np.quantile(window_means(cube, BLOCK)[:, whole], _DARKEST, 1)
+        shared, dark = shared / at_fine.fine, darkest / np.sqrt(at_fine.fine)
+        # A regression at the coarse scale flatters that scale, but one at the fine scale misses very smooth ground.
+        growth += (at_fine.coarse / at_fine.fine - growth) * np.interp(shared_growth, _VERY_SMOOTH, (1, 0))
+        share *= noise_evidence(growth, shared, shared_growth, dark, int(whole.sum()))
+    share = np.maximum(share, _LEAST_SHARE)
     return np.sqrt(share * used.fine**2 / (used.filters**2 @ used.fine))  # the regression adds the other bands' noise
 
 
@@ -133,25 +141,3 @@ def _kurtosis(squares: Floats, of_windows: Floats) -> Floats:
     weights = weights * np.interp(np.sqrt(squares), _IMPULSE, (1, 0))
     total, second, fourth = ((weights * squares**power).sum(1) for power in range(3))
     return np.asarray(total * fourth / np.maximum(second**2, 1e-60))
-
-
-def hot_offsets(image: Floats) -> Floats:
-    """(band, column): the offsets of elements that stand far and steadily above or below the columns beside them.
-
-    Few bands cannot show such an element in their residual. A road would show in most of them, and is left.
-    """
-    offsets = np.zeros((len(image), image.shape[2]), np.float32)
-    if len(image) < RUN:
-        return offsets
-    beside = np.lib.stride_tricks.sliding_window_view(np.pad(image, ((0, 0), (0, 0), (2, 2)), "reflect"), 5, 2)
-    others = beside[..., [0, 1, 3, 4]]
-    known = np.isfinite(image) & np.isfinite(others).any(3)
-    departure = np.where(known, image - median_where(others, np.isfinite(others), 3, 0)[..., 0], 0)
-    level = median_where(departure, known, 1, 0)
-    scatter = MAD * median_where(np.abs(departure - level), known, 1, 0)[:, 0]
-    apart = np.diff(np.sort(others, 3)[..., 1:3])[..., 0]  # on a shore, the columns beside it disagree as much
-    scatter = np.maximum(scatter, median_where(apart, known & np.isfinite(apart), 1, 0)[:, 0])
-    level, judged = level[:, 0], known.sum(1) >= 2 * SHORTEST_LINE
-    size = np.abs(level) / (MAD * median_where(np.abs(level), judged, 1, 0) + scatter / _STEADY + 1e-30)
-    hot = judged & (size > _HOT) & (size > _ALONE * np.median(size, 0)) & (np.abs(level) > _STEADY * scatter)
-    return np.where(hot, level, offsets)

@@ -3,13 +3,14 @@
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey import noise, spectral
 from hsiscale._survey.elements import SHORTEST_LINE
 from hsiscale._survey.impulses import impulse_ranges, without_gross_outliers
 from hsiscale._survey.robust import TAIL, full_span, quantiles, thinned
 from hsiscale._survey.sample import Sample
-from hsiscale._survey.spectral import FEW_BANDS, Moments
+from hsiscale._survey.spectral import Moments
 from hsiscale._survey.stripes import continuous_patterns
 from hsiscale._survey.tables import Search
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hsiscale._arrays import Floats, Integers
+from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.filling import median_of_four
 from hsiscale._survey.elements import STUCK
@@ -14,6 +14,7 @@ _UNSHARED = np.float32(0.6)  # of an impulse's departure is left after taking aw
 _RAMP = np.float32(0.3)  # of either limit, over which a sample fades out. One that flipped could outweigh the noise.
 _SMALLEST_PILE = 12  # samples, which chance does not put in one narrow range
 _PILE_DENSITY = 4.0  # times that of the values around, so that three in four of a pile's samples are impulses
+_STEP = 1.4  # times the usual step between pixels. With less, the pixels around would be no better than the impulse.
 _WIDEST_STUCK = 8  # lines; so many side by side are no patch
 _PILE_WIDTHS = 2.0 ** -np.arange(2, 24)  # the half-widths that are tried, in noise deviations
 
@@ -117,7 +118,8 @@ def impulse_ranges(cube: Floats) -> Floats:
             # At the end of the range only its distance from the neighbouring bands tells an impulse from clipping.
             inner = len(ordered) and ordered[0] < low and high < ordered[-1]
             far = inner or np.median(miss[hit]) > 3 * np.nanmedian(miss[~hit])
-            if blind and far and not _in_patches((low <= cube[band]) & (cube[band] <= high)):
+            in_image = (low <= cube[band]) & (cube[band] <= high)
+            if blind and far and _stand_out(cube[band], in_image) and not _in_patches(in_image):
                 found[band, slot] = pile
             else:  # it is even ground, whose rim would be the next pile
                 ordered = ordered[np.abs(ordered - (low + high) / 2) > high - low]
@@ -152,7 +154,17 @@ def _pile(ordered: Floats, deviation: float, quantum: float) -> tuple[float, flo
     return (centre - widths[best], centre + widths[best]) if surplus[place, best] >= _SMALLEST_PILE else None
 
 
-def _in_patches(hit: np.ndarray) -> bool:
+def _stand_out(image: Floats, hit: Mask) -> bool:
+    """From the pixels beside them, or from those above and below. A value that is merely common does not."""
+    for lines, marked in ((image, hit), (image.T, hit.T)):
+        steps = np.abs(np.diff(lines))
+        onto, between = (steps[np.isfinite(steps) & (marked[:, 1:] * 1 + marked[:, :-1] == count)] for count in (1, 0))
+        if onto.size and between.size and np.median(onto) > _STEP * np.median(between):
+            return True
+    return False
+
+
+def _in_patches(hit: Mask) -> bool:
     """Whether neighbours are hit together, both down and across, far more often than chance has it."""
     hit = hit[np.ix_(*(~narrow(hit.mean(along) > STUCK, _WIDEST_STUCK) for along in (1, 0)))]
     if not hit.any():

@@ -11,6 +11,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.autoregression import as_matrix
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.parallel import IN_ORDER, Steps
 from hsiscale._numerics.subspace import Projection, Subspace, components, fill
 from hsiscale._numerics.weighted_fit import MISSING
@@ -21,7 +22,7 @@ from hsiscale._survey.few_bands import PHOTON_BANDS, SOME_BANDS, spatial_noise
 from hsiscale._survey.first_model import first_model
 from hsiscale._survey.heading import Course
 from hsiscale._survey.sample import Sample
-from hsiscale._survey.spectral import FEW_BANDS, Moments, Products
+from hsiscale._survey.spectral import Moments, Products
 from hsiscale._survey.tables import Search, Tables, refined
 
 # The second round finds the streaks, and the third is the first without them. Each further one would double the effect
@@ -125,6 +126,8 @@ def _shared(sums: list[Floats], search: Search, tables: Tables) -> _Shared:
     if angle is None and search.automatic:
         angle = heading.find_heading(correlation, bands * round(total[1].max()))
         angle = None if angle is None else heading.on_tabled_axis(angle, tables.columns.found, tables.rows.found)
+        if angle is not None and angle % 90 and bands < FEW_BANDS:  # their residual holds roads and bridges too
+            angle = None
     return _Shared(correlation, angle)
 
 
@@ -236,6 +239,7 @@ def _told_in_space(estimate: Estimate, measured: Subspace, cube: Floats, shift: 
     model, filled = estimate.model, cube[:-1] - shift.astype(np.float32)[:, None, None] * cube[-1]
     slope = measured.photon * model.noise / measured.noise**2
     level = np.maximum(1 + slope[:, None, None] * filled, 0.2)
-    if (spatial := spatial_noise(filled, level, cube[-1] > 0, estimate.course is not None, mended)) is None:
+    mean, streaked = model.mean / model.noise + shift, estimate.course is not None
+    if (spatial := spatial_noise(filled, mean, level, cube[-1] > 0, streaked, mended)) is None:
         return measured.noise / model.noise
     return noise.plausible(model.noise * spatial, model.mean, model.span) / model.noise

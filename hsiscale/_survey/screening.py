@@ -21,6 +21,7 @@ from scipy.ndimage import binary_opening, gaussian_filter, maximum_filter
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.extremes import Bounds, screened
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.images import combine
 from hsiscale._survey.impulses import without_gross_outliers
 from hsiscale._survey.robust import (
@@ -32,7 +33,7 @@ from hsiscale._survey.robust import (
     running_median,
     thinned,
 )
-from hsiscale._survey.spectral import FEW_BANDS, covariance
+from hsiscale._survey.spectral import covariance
 
 _FAR = 2.0  # times the bulk's extent; only glints, bright roofs and small islands are further out
 _FAR_LINE = 10.0  # times what nine lines in ten stay below. A line that is filled loses little.

@@ -13,10 +13,10 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics import autoregression
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.images import window_sums
 from hsiscale._numerics.parallel import each
 
-FEW_BANDS = 16  # fewer do not predict each other well enough to tell their noise; see `few_bands`
 REACH = 12.0  # no residual counts for more deviations, so that a missed outlier cannot bend the model
 _LARGEST_RANK = 96  # bounds the time and the memory of a tile
 _EDGE_MARGIN = 1.1  # for errors in the bands' noise levels

@@ -7,18 +7,17 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.extremes import Bounds
-from hsiscale._numerics.gaps import LARGEST
+from hsiscale._numerics.gaps import FEW_BANDS, LARGEST
 from hsiscale._numerics.parallel import IN_ORDER, Ended, Steps
 from hsiscale._numerics.subspace import Subspace
-from hsiscale._survey.few_bands import hot_offsets
 from hsiscale._survey.fit import finished
+from hsiscale._survey.hot_elements import hot_offsets
 from hsiscale._survey.imputation import imputed
 from hsiscale._survey.line_ceilings import line_ceilings
 from hsiscale._survey.robust import TAIL, quantiles, signal_range, thinned
 from hsiscale._survey.rounds import Estimate, alternate
 from hsiscale._survey.sample import Sample, Swath, SwathWindows
 from hsiscale._survey.screening import drop_far, drop_foreign
-from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.statistics import Direction, Statistics, spectral_breaks
 from hsiscale._survey.stripes import Stripes
 from hsiscale._survey.tables import Search, Tables, refined

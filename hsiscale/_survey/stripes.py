@@ -18,14 +18,13 @@ from scipy.linalg import eigh
 from scipy.ndimage import median_filter
 
 from hsiscale._arrays import Floats, Integers, Mask
-from hsiscale._numerics.gaps import RUN
+from hsiscale._numerics.gaps import FEW_BANDS, RUN
 from hsiscale._numerics.images import combine
 from hsiscale._numerics.line_steps import Lines, step_weights, steps_across, worse_end
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._survey.elements import SHORTEST_LINE, ElementFits, as_columns, second_half
 from hsiscale._survey.robust import BEYOND_A_FLAW, MAD, NEIGHBOURS, like_ground, robust_variance, running_median
 from hsiscale._survey.slit import dust_shadows
-from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.stripe_covariance import step_filter
 from hsiscale._survey.stripe_evidence import Evidence, dwarfing
 
@@ -162,7 +161,9 @@ def refined(levels: Levels, beyond: Floats, model: Subspace, elements: bool, wan
 
     images, halves = levels.view.images, Lines(second_half(live) * columns + np.arange(columns), (2, columns))
     ground = images + (model.basis.T @ (mean / noise)).astype(np.float32)[:, None]
-    shadows = dust_shadows(ground, live, halves, evidence.widespread > 0) if elements else np.ones(columns)
+    striped = evidence.widespread > 0
+    dusty = elements and (striped or len(basis) >= FEW_BANDS)  # in few bands a dark road may have the ground's colour
+    shadows = dust_shadows(ground, live, halves, striped) if dusty else np.ones(columns)
     images = np.concatenate([images + ground * (1 / shadows - 1).astype(np.float32), beyond])
     steps, valid = steps_across(images + inside[:, None].astype(np.float32), live & known.any(0))
     within, plain = _from_steps(steps, valid, halves, basis, unknown, evidence)
@@ -193,6 +194,8 @@ def _from_steps(
     """
 
     def estimate(weights: Floats, striped: float, flawed: Floats | float = 0.0) -> tuple[Floats, float, Floats]:
+        if len(basis) < FEW_BANDS:  # so few cannot show that a spectrum is no ground's, or a line no road
+            striped, flawed = 0.0, 0.0
         prior, shared = step_filter(steps, weights, halves, 1, unknown, basis, striped, flawed)
         mean_steps = combine(prior.filters, halves.means(steps, weights)[:, :1])
         modes = prior.stripes(mean_steps, halves.counts(weights).sum(0, keepdims=True))[:, 0]

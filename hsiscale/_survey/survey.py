@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.parallel import IN_ORDER, Ended, Steps
 from hsiscale._survey import steps
 from hsiscale._survey.census import CELL, Census
@@ -21,7 +22,6 @@ from hsiscale._survey.sample import (
     covering_swaths,
     spectral_swaths,
 )
-from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.statistics import Direction, Fingerprint, Statistics, StripeChoice
 from hsiscale._survey.stripes import Stripes
 from hsiscale._survey.tables import Search
@@ -120,7 +120,7 @@ def notes_on(stats: Statistics, stripes: StripeChoice, mapped: bool) -> Iterator
     if stats.active.sum() < FEW_BANDS:
         yield (
             f"With fewer than {FEW_BANDS} bands, noise is told from the flattest ground alone, so less is removed. "
-            "Where it cannot be told from the ground's texture, a band passes through almost unchanged."
+            "A band whose noise could be the ground's texture passes through almost unchanged, unless you set noise."
         )
     if stats.saturation is not None:
         yield f"Samples are clipped {stats.summary()['saturation']}. Those are left as they are."

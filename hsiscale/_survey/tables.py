@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 
 from hsiscale._arrays import Floats
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.parallel import Steps
 from hsiscale._numerics.subspace import Projection, Subspace, project
 from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey import stripes
 from hsiscale._survey.elements import SHORTEST_LINE
 from hsiscale._survey.sample import Sample
-from hsiscale._survey.spectral import FEW_BANDS
 from hsiscale._survey.stripes import Levels, LineView, Stripes
 
 _FLICKER = 0.05  # of an element's samples; replacing fewer adds less variance than the smoothing takes

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 import hsiscale
 from hsiscale._models.registry import METHODS
-from hsiscale._survey.few_bands import hot_offsets
+from hsiscale._survey.hot_elements import hot_offsets
 
 TEXTURED = clean_scene(120, 110, 45).to_numpy()
 
@@ -133,12 +133,76 @@ def test_speckle_with_a_sign_of_being_ground_is_kept(clean):
     assert rms(restored(cube) - clean) < 1.02 * rms(cube - clean)
 
 
+@pytest.mark.parametrize("bands", [1, 2, 4])
+def test_waves_that_one_band_alone_shows_are_kept_unless_the_noise_is_given(bands):
+    clean = speckled(np.eye(bands, 1))
+    cube = noisy(clean, 1e-3)
+    assert rms(restored(cube) - clean) < 1.01 * rms(cube - clean)
+    assert rms((restored(cube, noise=0.02) - speckled(np.zeros((bands, 1))))[0]) < 0.01
+
+
+def smooth_ground():
+    shading = gaussian_filter(np.random.default_rng(4).standard_normal((100, 100)), 1.2)
+    return 1 + np.multiply.outer([1, 0.9, 0.8], shading), 0.02
+
+
+def many_bands():
+    return speckled(0.2 * np.ones((8, 1))) + 1, 0.02
+
+
+def dark_ground():
+    return np.maximum(speckled(np.zeros((1, 1))) - 0.5, 0), 0.02
+
+
+@pytest.mark.parametrize("scene", [smooth_ground, many_bands, dark_ground])
+def test_each_sign_of_noise_is_enough_to_remove_it(scene):
+    clean, sigma = scene()
+    cube = noisy(clean, sigma)
+    assert rms(restored(cube) - clean) < 0.7 * rms(cube - clean)
+
+
+def test_a_whole_number_that_is_merely_common_is_no_pile_of_impulses():
+    cube = (1000 * speckled(np.eye(3))).round()
+    cube[1][np.abs(cube[1] - 500) <= 4] = 500
+    assert np.isnan(surveyed(cube).impulse_values).all()
+    cube[1, ::7, ::5] = 560
+    assert 560 in surveyed(cube).impulse_values[1]
+
+
+def test_nor_is_a_shadow_whose_noise_was_cut_off_at_zero(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "pavia-bridge.mat").to_numpy()[[28, 89], 14:62, 24:72]
+    assert np.isnan(surveyed(cube).impulse_values).all()
+
+
+def test_a_bridge_is_not_taken_for_oblique_stripes(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "pavia-bridge.mat").to_numpy()[::8]
+    assert surveyed(cube).heading is None
+    assert surveyed(cube, heading=20).heading == 20
+
+
+def test_nor_a_grey_road_for_dust_on_the_slit():
+    clean = speckled(0.1 * np.ones((4, 1)))
+    clean[:, :, 40] *= 0.9
+    assert np.abs(restored(noisy(clean, 1e-3)) - clean)[:, :, 40].mean() < 2e-3
+
+
+def test_a_boat_that_is_wild_in_one_of_few_bands_is_kept_and_a_lone_wild_sample_is_not():
+    cube = noisy(speckled(np.zeros((3, 1))), 1e-3)
+    stats = surveyed(cube)
+    extent = stats.bounds.highest - stats.mean
+    cube[:, 30, 30] += extent * [0.15, 1.2, 0.1]
+    cube[1, 70, 70] += extent[1] * 1.2
+    result = restored(cube, stats=stats)
+    np.testing.assert_array_equal(result[:, 30, 30], cube[:, 30, 30])
+    assert result[1, 70, 70] < 1
+
+
 def test_a_field_that_only_one_band_shows_is_no_pile_of_impulses():
     clean = np.zeros((3, 100, 100), "f4")
     clean[[0, 2]], clean[1, 60:] = np.sin(np.arange(100) / 3), -3
     cube = noisy(clean, 0.3)
     assert np.isnan(surveyed(cube).impulse_values).all()
-    assert rms(restored(cube) - clean) < 0.5 * rms(cube - clean)
+    assert rms(restored(cube) - clean) < rms(cube - clean)
 
 
 def test_a_shore_along_the_columns_is_no_hot_element():
