@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 
 from hsiscale._arrays import Floats, Integers, Mask
-from hsiscale._models.base import Flag
+from hsiscale._models.base import Flag, Model
 from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._survey.statistics import Statistics
 
 # Changes are in units of what noise and stripes explain. Real scenes reach a shift of 0.7 and a removal of 1.9.
@@ -29,13 +30,15 @@ class Balance:
     highs: Floats
 
     @classmethod
-    def of(cls, seen: Floats, solved: Floats, flags: Integers, stats: Statistics, sparse: bool) -> Self:
-        """The cubes hold the active bands. `sparse` says whether the model flags the impulses that it removes.
+    def of(cls, seen: Floats, solved: Floats, flags: Integers, stats: Statistics, model: Model) -> Self:
+        """The cubes hold the active bands. A sample that was neither seen nor flagged comes back, and does not count.
 
-        A sample that was neither seen nor flagged comes back as it was, and does not count.
+        A noise that the user gave is checked too, unless the bands are too few for the survey to know better.
         """
-        variance = stats.noise**2 + stats.stripe_level**2
-        variance = variance if sparse else variance + stats.outlier_rate * (stats.high - stats.low) ** 2
+        noise = np.maximum(stats.noise, model.assumed_noise(stats) if len(stats.noise) < FEW_BANDS else 0)
+        variance = noise**2 + stats.stripe_level**2
+        if not model.has_sparse_term:  # it removes impulses without flagging them
+            variance += stats.outlier_rate * (stats.high - stats.low) ** 2
         sums, ends = np.zeros((4, len(stats.active))), np.zeros((4, len(stats.active)))
         sums[:, stats.active], ends[:, stats.active] = _tally(seen, solved, flags, variance**-0.5, Flag.OUTLIER.value)
         sums[3, stats.active] -= 2 * stats.outlier_rate * (sums[0] + sums[3])[stats.active]

@@ -121,7 +121,7 @@ class TileSolver:
             # Among clipped bands a sample has no neighbours to vouch for it, and the fit is a wild guess.
             np.minimum(solved[band], bounds.ceiling[band], out=solved[band], where=flags[band] == Flag.OUTLIER)
         solved[absent], flags[absent] = data[bands[absent]], 0
-        balance = Balance.of(seen, solved, flags, self.stats, self.model.has_sparse_term)
+        balance = Balance.of(seen, solved, flags, self.stats, self.model)
         if lost.any() or absent.any():
             replaced = np.count_nonzero(flags, 0).astype(np.uint16)
         if len(bands) < len(data):

@@ -133,6 +133,7 @@ def test_speckle_with_a_sign_of_being_ground_is_kept(clean):
     assert rms(restored(cube) - clean) < 1.02 * rms(cube - clean)
 
 
+@pytest.mark.filterwarnings("error::hsiscale.HsiscaleWarning")
 @pytest.mark.parametrize("bands", [1, 2, 4])
 def test_waves_that_one_band_alone_shows_are_kept_unless_the_noise_is_given(bands):
     clean = speckled(np.eye(bands, 1))
