@@ -5,6 +5,7 @@ import numpy as np
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.filling import median_of_four
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._survey.elements import STUCK
 from hsiscale._survey.robust import MAD, narrow, quantiles, steady_quantiles, thinned, thinned_steps
 
@@ -119,7 +120,9 @@ def impulse_ranges(cube: Floats) -> Floats:
             inner = len(ordered) and ordered[0] < low and high < ordered[-1]
             far = inner or np.median(miss[hit]) > 3 * np.nanmedian(miss[~hit])
             in_image = (low <= cube[band]) & (cube[band] <= high)
-            if blind and far and _stand_out(cube[band], in_image) and not _in_patches(in_image):
+            # Many bands fill a sample better than its noise, so there even an impulse near the true value is worth it.
+            worth = len(cube) >= FEW_BANDS or _stand_out(cube[band], in_image)
+            if blind and far and worth and not _in_patches(in_image):
                 found[band, slot] = pile
             else:  # it is even ground, whose rim would be the next pile
                 ordered = ordered[np.abs(ordered - (low + high) / 2) > high - low]
