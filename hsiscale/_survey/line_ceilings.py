@@ -29,11 +29,16 @@ def line_ceilings(swaths: Sequence[SwathWindows], searched: Mask) -> Floats:
     for band in np.flatnonzero(searched):
         images = [np.concatenate([window[band] for window in swath.windows], int(swath.turned)) for swath in swaths]
         images = [np.where(np.abs(image) < LARGEST, image, -np.inf) for image in images]
-        for lines in (images, [image.T for image in images]):
-            values, counts = map(np.concatenate, zip(*map(_piles, lines), strict=True))
-            if len(np.unique(values)) >= _FEWEST_CEILINGS:
-                ceilings[band] = min(ceilings[band], _lowest(values, counts, images))
+        ceilings[band] = min(_ceiling(images), _ceiling([image.T for image in images]))
     return ceilings
+
+
+def _ceiling(images: Sequence[Floats]) -> float:
+    """A bright fault hides the piles of the lines that it lies on, so they are sought again without it."""
+    if (extent := _extent(images)) is None:
+        return np.inf
+    lowest, highest = extent
+    return min(lowest, (_extent([np.where(image > highest, -np.inf, image) for image in images]) or extent)[0])
 
 
 def _piles(lines: Floats) -> tuple[Floats, Integers]:
@@ -54,14 +59,21 @@ def _piles(lines: Floats) -> tuple[Floats, Integers]:
     return values[piled], counts[piled]
 
 
-def _lowest(values: Floats, counts: Integers, images: Sequence[Floats]) -> float:
-    """The piles are believed down to where the ground has many more samples than they, and so are others like them."""
+def _extent(images: Sequence[Floats]) -> tuple[float, float] | None:
+    """Between which the ceilings of the rows lie, if they have any.
+
+    The piles are believed down to where the ground has many more samples than they, and so are others like them.
+    """
+    values, counts = map(np.concatenate, zip(*map(_piles, images), strict=True))
+    if len(np.unique(values)) < _FEWEST_CEILINGS:
+        return None
     order, everything = np.argsort(-values, kind="stable"), np.sort(np.concatenate(images, axis=None))
     values, clipped = values[order].astype(np.float64), counts[order].cumsum()
     worth = _SOUND_FOR_ONE * clipped - (len(everything) - np.searchsorted(everything, values) - clipped)
     taken = values[: worth.argmax() + 1]
     if worth.max() <= 0 or len(np.unique(taken)) < _FEWEST_CEILINGS:
-        return np.inf
+        return None
     middle = np.median(taken)
-    lowest = min(values[values >= middle - _ALIKE * np.median(np.abs(taken - middle))].min(), taken[-1])
-    return float(lowest - _UNSEEN * (middle - lowest))
+    reach = _ALIKE * np.median(np.abs(taken - middle))
+    lowest = min(values[values >= middle - reach].min(), taken[-1])
+    return float(lowest - _UNSEEN * (middle - lowest)), float(middle + max(reach, middle - lowest))

@@ -164,6 +164,16 @@ def test_a_ceiling_that_a_flat_field_has_spread_is_found(turn, tmp_path):
     assert rms((result - turn(CLEAN))[~clipped]) < 0.6 * NOISE
 
 
+def test_a_glint_on_the_line_with_the_lowest_ceiling_does_not_hide_it():
+    ceilings = 2400 + np.random.default_rng(0).uniform(0, 20, 80).astype("f4")
+    ceilings[38:41] = 2385
+    cube = np.minimum(noisy(CLEAN + 1000, NOISE), ceilings)
+    found = surveyed(cube).saturation
+    cube[:, 10:15, 38:41] += 3000
+    assert np.isfinite(found).sum() > 20
+    np.testing.assert_allclose(surveyed(cube).saturation, found, atol=3)
+
+
 def test_columns_that_a_calibrated_panel_clips_from_end_to_end_are_not_dead():
     cube, clipped = calibrated(with_panel(), 4095)
     stats = surveyed(cube)
