@@ -6,7 +6,7 @@ these go:
 - pixels that lie far outside the bulk of the scene over a run of bands;
 - lines that stand far from the lines beside them, in a minority of the bands;
 - pixels whose distance x' C^-1 x is many times the median, as in a corrupt frame (Mahalanobis, 1936);
-- patches that hold nearly all the variance along their own spectrum, which hides them from that distance;
+- patches that stand alone along their own spectrum, and hide from that distance by their number (see `patches`);
 - patches in which one band's regression on the others, C^-1 x, misses by far more than nearly everywhere else.
 
 A real object that goes with them is rare by definition, and a tile keeps it as it keeps any that the sample missed.
@@ -17,13 +17,13 @@ A line that stands out from all others loses its weight too. It stays in the sam
 """
 
 import numpy as np
-from scipy.ndimage import binary_opening, gaussian_filter, maximum_filter
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.extremes import Bounds, screened
 from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.images import combine
 from hsiscale._survey.impulses import without_gross_outliers
+from hsiscale._survey.patches import lone_patches, misfit_patches, sharp_patches
 from hsiscale._survey.robust import (
     NEIGHBOURS,
     TAIL,
@@ -43,8 +43,7 @@ _ORDINARY = 4.0  # times the same, up to which a pixel has its full weight
 _PATCH = 5.0  # times the bulk's largest misfit, which is 11 deviations of Gaussian noise
 _COLUMN = 5.0  # times that for a column, since the tables correct one of up to 55 deviations well
 _ROUNDS = 3  # strong garbage hides faint garbage
-_PROPOSALS, _PATCH_SPREAD = 24, 2.0  # patches that are tried in a round, and the pixels over which they are ranked
-_NEARLY_ALL = 0.94  # of the variance; real roofs and calibration panels hold up to 0.93
+_SWAMPING = 0.25  # of the whitened variance. Garbage that holds more hides so much that real materials look lone.
 _PIXELS_PER_BAND = 4  # of fewer, every pixel is far from the others
 _STANDS_OUT = 1.5, 2.0  # times what all but a few lines stay below; those of real scenes reach 1.3
 _MEDIAN_OF = 15  # pixels of a line, of which a patch takes few
@@ -85,7 +84,12 @@ def _far_columns(image: Floats, bulk: Floats) -> Mask:
         + _LEAST_STEP * np.ptp(bulk, axis=0)[:, None]
         + 1e-30
     )
-    return beyond_tables & (size > _FAR_LINE * np.maximum(np.median(size, 0), 1))
+    far = beyond_tables & (size > _FAR_LINE * np.maximum(np.median(size, 0), 1))
+    # Where a shore halves the columns, their medians jump between water and land. A fault shows row by row as well.
+    for band in np.flatnonzero(far.any(1)):
+        by_row = some[band] - running_median(np.where(np.isnan(some[band]), np.nanmedian(some[band]), some[band]))
+        far[band] &= np.abs(median_where(by_row, np.isfinite(by_row), 0, 0)[0]) > np.abs(departures[band]) / 2
+    return far
 
 
 def drop_foreign(image: Floats, dead: Mask) -> Floats:
@@ -93,7 +97,7 @@ def drop_foreign(image: Floats, dead: Mask) -> Floats:
     live = np.asarray(np.isfinite(image).any(0))
     if live.sum() < _PIXELS_PER_BAND * len(image):
         return live.astype(np.float32)
-    cube, mean, moments = _centred(image, live)
+    cube, mean, moments, mended = _centred(image, live)
     for _ in range(_ROUNDS):
         whitening, scale = _whitening(moments)
         white = combine(whitening.T / scale, cube)
@@ -102,33 +106,44 @@ def drop_foreign(image: Floats, dead: Mask) -> Floats:
         typical = max(np.median(distance[live]), len(cube))
         weights = 1 / np.maximum(distance / max(_ORDINARY * typical, np.quantile(distance[live], 1 - TAIL)), 1) ** 2
         gone = live & (distance > _DISTANT * typical * (1 - distance / live.sum()))  # were it left out of C
-        gone |= _lone_patches(white, live)
-        misfit = np.abs(combine(whitening, white), out=white)
-        misfit[:, ~live] = np.nan
-        limits = _PATCH * quantiles(thinned(misfit), [1 - TAIL])[0]
-        usual = np.maximum(np.quantile(by_column, 1 - TAIL, 1) * _PATCH, limits * _COLUMN)
-        failed = (by_column > usual[:, None]) & (len(cube) >= FEW_BANDS)
+        failed = np.zeros(dead.shape, bool)
+        if distance[gone].sum() < _SWAMPING * distance[live].sum():
+            patches, failed = _patches_and_columns(white, by_column, whitening, live, mended)
+            gone |= patches
         dead |= failed
         image.swapaxes(1, 2)[failed] = np.nan
-        for band in np.flatnonzero(np.count_nonzero(misfit > limits[:, None, None], (1, 2)) >= 4):
-            gone |= binary_opening(misfit[band] > limits[band], np.ones((2, 2)))
         image[:, gone] = np.nan
         live &= ~gone
         if not (gone.any() or failed.any()):
             break
-        cube, mean, moments = _centred(image, live)
+        cube, mean, moments, mended = _centred(image, live)
     weights *= _line_weights(image, cube, live, mean, moments) * live
     weights *= _line_weights(image.swapaxes(1, 2), cube.swapaxes(1, 2), live.T, mean, moments)[:, None]
     return np.asarray(weights * live.sum() / max(weights.sum(), 1e-30), np.float32)
 
 
-def _centred(image: Floats, live: Mask) -> tuple[Floats, Floats, Floats]:
-    """The image less its mean and its gross outliers, that mean, and the covariance."""
+def _patches_and_columns(
+    white: Floats, by_column: Floats, whitening: Floats, live: Mask, mended: Mask
+) -> tuple[Mask, Mask]:
+    """By the last two rules. It overwrites `white`."""
+    white *= live
+    found = lone_patches(white, live) | sharp_patches(white, live)
+    misfit = np.abs(combine(whitening, white), out=white)
+    misfit[:, ~live] = np.nan
+    limits = _PATCH * quantiles(thinned(misfit), [1 - TAIL])[0]
+    found |= misfit_patches(misfit > limits[:, None, None], mended) & live
+    usual = np.maximum(np.quantile(by_column, 1 - TAIL, 1) * _PATCH, limits * _COLUMN)
+    return found, (by_column > usual[:, None]) & (len(white) >= FEW_BANDS)
+
+
+def _centred(image: Floats, live: Mask) -> tuple[Floats, Floats, Floats, Mask]:
+    """The image less its mean and its gross outliers, that mean, the covariance, and where those outliers were."""
     cube = without_gross_outliers(image)
+    mended = (cube < image) | (cube > image)
     mean = cube.mean((1, 2), where=live, dtype=np.float64, keepdims=True).astype(np.float32)
     cube -= mean
     cube *= live
-    return cube, mean, covariance(cube.reshape(len(cube), -1), live.sum())
+    return cube, mean, covariance(cube.reshape(len(cube), -1), live.sum()), mended
 
 
 def _whitening(moments: Floats) -> tuple[Floats, Floats]:
@@ -157,29 +172,6 @@ def _line_weights(image: Floats, cube: Floats, live: Mask, mean: Floats, moments
     size = np.zeros(len(judged))
     size[judged] = np.linalg.norm(profile - running_median(profile), axis=0)
     return np.interp(size / (np.quantile(size[judged], 1 - TAIL) + 1e-30), _STANDS_OUT, (1, 0))
-
-
-def _lone_patches(white: Floats, live: Mask) -> Mask:
-    """Of N whitened pixels, k alike have a distance of only N / k, however foreign they are.
-
-    So the pixels that agree best with a neighbour each propose a direction, which those far out along it then refine.
-    """
-    white *= live
-    agreement = np.zeros(live.shape, np.float32)
-    agreement[:, 1:] = np.einsum("byx,byx->yx", white[:, :, 1:], white[:, :, :-1])
-    agreement[1:] = np.maximum(agreement[1:], np.einsum("byx,byx->yx", white[:, 1:], white[:, :-1]))
-    pooled = gaussian_filter(agreement, _PATCH_SPREAD)
-    peaks = np.where((pooled == maximum_filter(pooled, 3)) & (agreement > 0), pooled, 0).ravel()
-    pixels = white.reshape(len(white), -1)
-    seeds = np.argsort(-peaks)[: min(_PROPOSALS, np.count_nonzero(peaks > 0))]
-    along = pixels[:, seeds].T @ pixels
-    along[np.arange(len(seeds)), seeds] = agreement.ravel()[seeds]  # without its own noise
-    for _ in range(2):
-        members = along > along[np.arange(len(seeds)), seeds, None] / 2
-        along = members.astype(np.float32) @ pixels.T @ pixels
-    # The members' own noise turns the direction, which gives bands / N of the variance to the others.
-    alone = (along**2 * members).sum(1) > (_NEARLY_ALL - len(white) / live.sum()) * (along**2).sum(1)
-    return np.asarray(members[alone & (members.sum(1) <= TAIL * live.sum())].any(0)).reshape(live.shape)
 
 
 def _take_line_medians(images: Floats, live: Mask) -> Floats:

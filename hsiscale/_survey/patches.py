@@ -1,0 +1,91 @@
+"""Finds the patches of a sample that are unlike all its other pixels.
+
+The spectra are whitened by the sample's own covariance, and are zero where they are not `live`. Of N such pixels, k
+alike have a distance of only N / k, however foreign they are. So each search proposes some directions, refines each as
+the mean of the pixels far out along it, and then judges those against the rest.
+"""
+
+import numpy as np
+from scipy.ndimage import binary_opening, binary_propagation, gaussian_filter, maximum_filter
+
+from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.images import window_means
+from hsiscale._survey.robust import TAIL
+
+_PROPOSALS, _REFINEMENTS = 24, 2  # a fault is among the first few, and its pixels are found at the second try
+_PATCH_SPREAD = 2.0  # pixels over which the agreement of neighbours is ranked
+_NEARLY_ALL = 0.94  # of the variance; real roofs and calibration panels hold up to 0.93
+_BLOCK = 4  # pixels a side. A smaller patch is so distant that `lone_patches` finds it.
+_STRONGEST = 256  # blocks are compared with the rest, which bounds the time
+_GAP = 2.2  # between its faintest pixel and the next. Real objects have mixed rims, and reach 1.8.
+_CROWD, _CROWDED = 5, 0.45  # the side of a window, and the share of it. The rims of real objects take less.
+_BY_CHANCE = 3  # times the share of the whole band is added, so that many impulses make no crowd
+
+
+def lone_patches(white: Floats, live: Mask) -> Mask:
+    """Those that hold nearly all the variance along their spectrum. Pixels that agree with a neighbour propose them."""
+    agreement = np.zeros(live.shape, np.float32)
+    agreement[:, 1:] = np.einsum("byx,byx->yx", white[:, :, 1:], white[:, :, :-1])
+    agreement[1:] = np.maximum(agreement[1:], np.einsum("byx,byx->yx", white[:, 1:], white[:, :-1]))
+    pooled = gaussian_filter(agreement, _PATCH_SPREAD)
+    peaks = np.where((pooled == maximum_filter(pooled, 3)) & (agreement > 0), pooled, 0).ravel()
+    pixels = white.reshape(len(white), -1)
+    seeds = np.argsort(-peaks)[: min(_PROPOSALS, np.count_nonzero(peaks > 0))]
+    along = pixels[:, seeds].T @ pixels
+    along[np.arange(len(seeds)), seeds] = agreement.ravel()[seeds]  # without its own noise
+    for _ in range(_REFINEMENTS):
+        members = along > along[np.arange(len(seeds)), seeds, None] / 2
+        along = members.astype(np.float32) @ pixels.T @ pixels
+    # The members' own noise turns the direction, which gives bands / N of the variance to the others.
+    alone = (along**2 * members).sum(1) > (_NEARLY_ALL - len(white) / live.sum()) * (along**2).sum(1)
+    return np.asarray(members[alone & (members.sum(1) <= TAIL * live.sum())].any(0)).reshape(live.shape)
+
+
+def sharp_patches(white: Floats, live: Mask) -> Mask:
+    """Those that a gap parts from the rest. Blocks propose them, if the blocks like them hold most of the variance.
+
+    A fault that scales or clears some bands varies with the ground, which leaks a tenth of that variance to the rest.
+    """
+    bands, (rows, columns) = len(white), (side // _BLOCK for side in live.shape)
+    fewest, most, pixels = _BLOCK**2, int(TAIL * live.sum()), white.reshape(bands, -1)
+    if not rows * columns or most <= fewest:
+        return np.zeros(live.shape, bool)
+    blocks = white[:, : rows * _BLOCK, : columns * _BLOCK].reshape(bands, rows, _BLOCK, -1).sum(2)
+    blocks = sum(blocks[:, :, start::_BLOCK] for start in range(_BLOCK)).reshape(bands, -1)
+    energy = np.einsum("bk,bk->k", blocks, blocks)
+    strong = np.argsort(-energy)[:_STRONGEST]
+    products = blocks[:, strong].T @ blocks
+    share = (products**2 * (products > energy[strong, None] / 3)).sum(1) / ((products**2).sum(1) + 1e-30)
+    along = blocks[:, strong[np.argsort(-share)[:_PROPOSALS]]].T @ pixels
+    members = along > _highest(along, fewest // 2)[:, -1:] / 2
+    distance = np.einsum("bk,bk->k", pixels, pixels)
+    for _ in range(_REFINEMENTS):
+        along = members.astype(np.float32) @ pixels.T @ pixels - members * distance  # without each pixel's own part
+        top = _highest(along, most + 1)[:, fewest - 1 :]
+        gaps = top[:, :-1] / np.maximum(top[:, 1:], 1e-6)
+        members = along >= np.take_along_axis(top, gaps.argmax(1)[:, None], 1)
+    return np.asarray(members[gaps.max(1) > _GAP].any(0)).reshape(live.shape)
+
+
+def _highest(values: Floats, count: int) -> Floats:
+    """Of each row, in descending order."""
+    return np.sort(np.partition(values, -count, 1)[:, -count:], 1)[:, ::-1]
+
+
+def misfit_patches(missed: Mask, mended: Mask) -> Mask:
+    """Where the other bands have `missed` the samples of one side by side.
+
+    Of a patch of garbage most samples were `mended` as impulses, and only the rest can miss. So those count too, if
+    they crowd around one that did.
+    """
+    found = np.zeros(missed.shape[1:], bool)
+    for band in np.flatnonzero(missed.any((1, 2))):
+        if np.count_nonzero(missed[band]) >= 4:
+            found |= binary_opening(missed[band], np.ones((2, 2)))
+        bad = missed[band] | mended[band]
+        least = _CROWDED + _BY_CHANCE * np.count_nonzero(bad) / bad.size
+        if np.count_nonzero(bad) >= least * _CROWD**2:
+            crowded = window_means(np.pad(bad, _CROWD // 2).astype(np.float32), _CROWD) >= least
+            if (seeds := crowded & missed[band]).any():
+                found |= maximum_filter(binary_propagation(seeds, mask=crowded), 3)
+    return found
