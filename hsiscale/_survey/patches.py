@@ -51,7 +51,7 @@ def sharp_patches(white: Floats, live: Mask) -> Mask:
     if not rows * columns or most <= fewest:
         return np.zeros(live.shape, bool)
     blocks = white[:, : rows * _BLOCK, : columns * _BLOCK].reshape(bands, rows, _BLOCK, -1).sum(2)
-    blocks = sum(blocks[:, :, start::_BLOCK] for start in range(_BLOCK)).reshape(bands, -1)
+    blocks = blocks.reshape(bands, -1, _BLOCK) @ np.ones(_BLOCK, np.float32)
     energy = np.einsum("bk,bk->k", blocks, blocks)
     strong = np.argsort(-energy)[:_STRONGEST]
     products = blocks[:, strong].T @ blocks
