@@ -5,7 +5,7 @@ import pytest
 from mixtures import SIGMA, mixture, noisy, surveyed
 
 import hsiscale
-from hsiscale._survey.screening import drop_far, drop_foreign
+from hsiscale._survey.screening import drop_foreign
 
 
 def crop(shared, name, where=np.s_[:, :100, :100]):
