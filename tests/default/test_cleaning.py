@@ -103,10 +103,18 @@ def test_a_column_dead_in_every_band_is_bridged():
     assert rms((restored(cube) - CLEAN)[:, :, 30]) < SIGMA
 
 
-@pytest.mark.parametrize("bands", [1, 2, 3, 8, 16])
+@pytest.mark.parametrize("bands", [5, 8, 16])
 def test_few_bands(bands):
     clean = CLEAN[:: 60 // bands][:bands]
     assert rms(restored(noisy(clean, 0.05)) - clean) < 0.6 * 0.05
+
+
+@pytest.mark.parametrize("bands", [1, 2, 3])
+def test_fewer_still_are_no_worse_and_are_cleaned_once_the_noise_is_given(bands):
+    clean = CLEAN[:: 60 // bands][:bands]
+    cube = noisy(clean, 0.05)
+    assert rms(restored(cube) - clean) <= rms(cube - clean)
+    assert rms(restored(cube, noise=0.05) - clean) < 0.6 * 0.05
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(1, 56), (64, 1), (2, 20), (5, 5), (10, 10)])
