@@ -39,7 +39,8 @@ _IMPULSE = 4.0, 5.0  # robust deviations, over which a detail is left out of tha
 _UNSURE = 0.2  # a share of noise that chance gives pure texture. It fades out between this and twice as much.
 _VERY_SMOOTH = 15, 30  # the growth of the shared detail, which is below the first unless the ground is blurred
 _DARKEST = 0.05  # the quantile of the windows that tells the level of dark ground
-_LEAST_SHARE = 1e-4  # of the detail's variance is taken for noise, which changes next to nothing
+_LEAST_SHARE = 1e-3  # of the detail's variance is taken for noise. With less, a band would keep its streaks too.
+_PASSING_SHARE = 1e-4  # the same under 16 bands, where a band that passes through should change next to nothing
 
 
 def spatial_noise(cube: Floats, mean: Floats, level: Floats, live: Mask, streaked: bool, mended: bool) -> Floats | None:
@@ -78,7 +79,7 @@ def spatial_noise(cube: Floats, mean: Floats, level: Floats, live: Mask, streake
         # A regression at the coarse scale flatters that scale, but one at the fine scale misses very smooth ground.
         growth += (at_fine.coarse / at_fine.fine - growth) * np.interp(shared_growth, _VERY_SMOOTH, (1, 0))
         share *= noise_evidence(growth, shared, shared_growth, dark, int(whole.sum()))
-    share = np.maximum(share, _LEAST_SHARE)
+    share = np.maximum(share, _PASSING_SHARE if len(cube) < FEW_BANDS else _LEAST_SHARE)
     return np.sqrt(share * used.fine**2 / (used.filters**2 @ used.fine))  # the regression adds the other bands' noise
 
 

@@ -246,6 +246,14 @@ def test_a_real_scene_is_not_made_worse_by_dropping_most_of_its_bands(shared, st
     assert rms((restored(cube[::step]) - best) / noise) < 0.85 * rms((cube[::step] - best) / noise)
 
 
+def test_of_sixteen_bands_one_whose_noise_is_hidden_still_loses_its_streaks(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "abu-urban-1.mat").to_numpy()
+    stats = surveyed(cube)
+    some = np.flatnonzero(stats.active)[np.linspace(0, stats.active.sum() - 1, 16).round().astype(int)]
+    best, noise = restored(cube, stats=stats)[some], stats.noise[some, None, None]
+    assert rms((restored(cube[some]) - best) / noise) < 0.6 * rms((cube[some] - best) / noise)
+
+
 def test_stored_statistics_that_took_texture_for_noise_still_serve_another_line():
     cube = noisy(finely_textured(24), 2e-4)
     stats = surveyed(cube)
