@@ -67,6 +67,14 @@ def test_bands_that_are_clipped_on_most_of_the_ground_keep_the_rest():
     assert np.isfinite(restored(cube[:, ::-1], stats=stats)).all()
 
 
+def test_a_dark_patch_amid_the_clipped_ground_of_a_real_band_does_not_raise_any_noise(shared):
+    cube = hsiscale.open_cube(shared / "products" / "vims_v1787314297.img").to_numpy()
+    plain = surveyed(cube).noise
+    assert (cube[26, :5, 9:14] == 4095).all()
+    cube[26, 1:4, 10:13] = -1700
+    assert (surveyed(cube).noise / plain).max() < 1.2
+
+
 @pytest.mark.slow
 def test_real_bands_that_are_mostly_clipped_have_a_low_noise_that_a_fault_does_not_sway(shared):
     cube = hsiscale.open_cube(shared / "products" / "vims_v1787314297.img").to_numpy()
