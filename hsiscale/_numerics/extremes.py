@@ -10,10 +10,10 @@ from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import binary_opening
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.gaps import FEW_BANDS, LARGEST, RUN, gather
+from hsiscale._numerics.images import solid
 
 _WILD = 30  # times the extent of the bulk. Real scenes' glints and roofs reach 7, and cosmic rays 28.
 _SHOULDER = 0.25  # of the least wild value is still beyond those 7
@@ -59,8 +59,7 @@ def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder
         present = np.abs(given) < LARGEST
         wild = present & live & ((given <= bounds.lowest[band]) | (given >= bounds.highest[band]))
         clipped[index] = kept[index] = present & (given >= bounds.ceiling[band])
-        if np.count_nonzero(wild) >= 4:
-            kept[index] |= binary_opening(wild, np.ones((2, 2)))
+        kept[index] |= solid(wild)
         run = (run * bool(exceeded[band - 1]) + 1) * wild
         whole |= run >= RUN  # of either sign, as in a corrupt frame
         y, x = np.nonzero(wild & ~whole)

@@ -1,7 +1,7 @@
 """Operations on a stack of images (band or component, y, x)."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import binary_opening, gaussian_filter
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.parallel import each, in_parts
@@ -38,6 +38,13 @@ def blocks(images: np.ndarray) -> np.ndarray:
     down, across = rows // BLOCK, columns // BLOCK
     cut = images[:, : down * BLOCK, : across * BLOCK].reshape(count, down, BLOCK, across, BLOCK)
     return cut.swapaxes(2, 3).reshape(count, down * across, BLOCK, BLOCK)
+
+
+def solid(marked: Mask) -> Mask:
+    """Those pixels of one image that lie in a marked patch of 2 x 2 or more."""
+    if np.count_nonzero(marked) < 4:
+        return np.zeros_like(marked)
+    return np.asarray(binary_opening(marked, np.ones((2, 2))))
 
 
 def window_means(images: Floats, side: int) -> Floats:

@@ -6,16 +6,15 @@ each other, as clipping leaves them, that is the maximum likelihood estimate (An
 """
 
 import numpy as np
-from scipy.ndimage import binary_opening
 
 from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.images import solid
 from hsiscale._survey.impulses import without_gross_outliers
-from hsiscale._survey.robust import MAD, TAIL
+from hsiscale._survey.robust import FAULTY_MISFIT, MAD, TAIL
 
 _LARGE = 0.03  # of a band; the first model can do without so many pixels
 _FITTED_ON = 10  # pixels for each band, at which the fit adds a twentieth to the error
 _ROUNDS, _ORDINARY = 3, 2.0  # of reweighting, so that a fault cannot bend the fit; deviations that have full weight
-_FAULTY = 5.0  # times the largest ordinary miss, which is 11 deviations of Gaussian noise
 _RIDGE = 1e-9  # of a band's variance, for bands that repeat each other
 
 
@@ -54,7 +53,7 @@ def _faulty(misses: Floats) -> Mask:
     """Patches that the other bands miss by far. Left in, they would pass into the guesses of the bands after them."""
     if not (known := np.isfinite(misses)).any():
         return known
-    return np.asarray(binary_opening(misses > _FAULTY * np.quantile(misses[known], 1 - TAIL), np.ones((2, 2))))
+    return solid(misses > FAULTY_MISFIT * np.quantile(misses[known], 1 - TAIL))
 
 
 def _regression(guides: Floats, values: Floats, elsewhere: Floats) -> tuple[Floats, float]:

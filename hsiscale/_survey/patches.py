@@ -6,10 +6,10 @@ the mean of the pixels far out along it, and then judges those against the rest.
 """
 
 import numpy as np
-from scipy.ndimage import binary_opening, binary_propagation, gaussian_filter, maximum_filter
+from scipy.ndimage import binary_propagation, gaussian_filter, maximum_filter
 
 from hsiscale._arrays import Floats, Mask
-from hsiscale._numerics.images import window_means
+from hsiscale._numerics.images import solid, window_means
 from hsiscale._survey.robust import TAIL
 
 _PROPOSALS, _REFINEMENTS = 24, 2  # a fault is among the first few, and its pixels are found at the second try
@@ -80,8 +80,7 @@ def misfit_patches(missed: Mask, mended: Mask) -> Mask:
     """
     found = np.zeros(missed.shape[1:], bool)
     for band in np.flatnonzero(missed.any((1, 2))):
-        if np.count_nonzero(missed[band]) >= 4:
-            found |= binary_opening(missed[band], np.ones((2, 2)))
+        found |= solid(missed[band])
         bad = missed[band] | mended[band]
         least = _CROWDED + _BY_CHANCE * np.count_nonzero(bad) / bad.size
         if np.count_nonzero(bad) >= least * _CROWD**2:

@@ -25,6 +25,7 @@ from hsiscale._numerics.images import combine
 from hsiscale._survey.impulses import without_gross_outliers
 from hsiscale._survey.patches import lone_patches, misfit_patches, sharp_patches
 from hsiscale._survey.robust import (
+    FAULTY_MISFIT,
     NEIGHBOURS,
     TAIL,
     column_departures,
@@ -40,8 +41,7 @@ _FAR_LINE = 10.0  # times what nine lines in ten stay below. A line that is fill
 _LEAST_STEP = 0.03  # of the bulk's extent is added to that, for ground so flat that nine lines in ten have no step
 _DISTANT = 40.0  # times the bands, or the median distance. Where 1 % of the pixels are garbage, they have 100 times.
 _ORDINARY = 4.0  # times the same, up to which a pixel has its full weight
-_PATCH = 5.0  # times the bulk's largest misfit, which is 11 deviations of Gaussian noise
-_COLUMN = 5.0  # times that for a column, since the tables correct one of up to 55 deviations well
+_COLUMN = 5.0  # times FAULTY_MISFIT for a column, since the tables correct one of up to 55 deviations well
 _ROUNDS = 3  # strong garbage hides faint garbage
 _SWAMPING = 0.25  # of the whitened variance. Garbage that holds more hides so much that real materials look lone.
 _PIXELS_PER_BAND = 4  # of fewer, every pixel is far from the others
@@ -78,7 +78,7 @@ def _far_columns(image: Floats, bulk: Floats) -> Mask:
         2,
         axis=0,
     )
-    beyond_tables = size > _COLUMN * _PATCH * quantiles(np.abs(bends).reshape(len(some), -1), [0.5]).T
+    beyond_tables = size > _COLUMN * FAULTY_MISFIT * quantiles(np.abs(bends).reshape(len(some), -1), [0.5]).T
     size /= (
         quantiles(np.where(judged, size, np.nan), [1 - 3 * TAIL]).T
         + _LEAST_STEP * np.ptp(bulk, axis=0)[:, None]
@@ -130,9 +130,9 @@ def _patches_and_columns(
     found = lone_patches(white, live) | sharp_patches(white, live)
     misfit = np.abs(combine(whitening, white), out=white)
     misfit[:, ~live] = np.nan
-    limits = _PATCH * quantiles(thinned(misfit), [1 - TAIL])[0]
+    limits = FAULTY_MISFIT * quantiles(thinned(misfit), [1 - TAIL])[0]
     found |= misfit_patches(misfit > limits[:, None, None], mended) & live
-    usual = np.maximum(np.quantile(by_column, 1 - TAIL, 1) * _PATCH, limits * _COLUMN)
+    usual = np.maximum(np.quantile(by_column, 1 - TAIL, 1) * FAULTY_MISFIT, limits * _COLUMN)
     return found, (by_column > usual[:, None]) & (len(white) >= FEW_BANDS)
 
 
