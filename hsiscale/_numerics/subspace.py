@@ -25,6 +25,7 @@ _RAREST_OUTLIERS = 1e-4  # is added to every rate: one sample of a small scene, 
 _UNSURE_RATE = 5e-4  # a band's rate below it rests on a few samples, so it borrows that of the others
 _NARROWEST_SPAN = 6  # deviations: outliers fall at least as widely as the noise itself
 _NEAREST_OUTLIER = 2  # deviations, however frequent outliers are
+_PAST_A_CEILING = 3  # deviations; noise may have put a sample that far below its true value
 _LONG_TAILS = 100  # times the squared residual: small objects reach 50 deviations
 _RARE = 0.01  # the share of the samples in those tails; impulses that are more frequent outweigh them
 _LEAST_SEEN = np.float32(0.8)  # a component that lost more borrows from the others, which unshrinking would amplify
@@ -96,12 +97,17 @@ class Projection:
     def live(self) -> Mask:
         return self.outlier.min(0) < MISSING
 
-    def replaced(self) -> Mask:
-        """The samples that are probably outliers, or that `fill` will move far although they are probably none."""
+    def replaced(self, ceilings: Floats | None = None) -> Mask:
+        """The samples that are probably outliers, or that `fill` will move far although they are probably none.
+
+        Less is far if it takes a sample past its band's ceiling, which is in noise units too.
+        """
         replaced = self.outlier > MISSING // 2
         doubtful = np.flatnonzero(np.greater(self.outlier, 0) != replaced)
         values, fit, outlier = (part.ravel()[doubtful] for part in (self.values, self.fit, self.outlier))
-        replaced.ravel()[doubtful] = np.abs(values - fit) * outlier > GROSS * MISSING
+        move = (fit - values) * outlier / MISSING
+        room = np.inf if ceilings is None else np.maximum(ceilings[doubtful // replaced[0].size] - values, 0)
+        replaced.ravel()[doubtful] = (np.abs(move) > GROSS) | (move > room + _PAST_A_CEILING)
         return replaced
 
     def distance(self, variances: Floats) -> Floats:

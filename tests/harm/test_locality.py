@@ -130,6 +130,13 @@ def test_a_sample_that_is_partly_replaced_is_flagged_if_that_moves_it_far():
     assert projection.replaced().ravel().tolist() == [False, False, False, True, True]
 
 
+def test_or_if_that_takes_it_past_its_ceiling():
+    values = np.array([[[0, 0, 98, 120]], [[0, 0, 98, 120]]], "f4")
+    marks = np.broadcast_to(np.array([0, 70, 70, 5], np.uint8), values.shape)
+    projection = Projection(values, values + 50, marks, values, values, values[0])
+    assert projection.replaced(np.array([100, np.inf]))[:, 0].tolist() == [[False, False, True, False], [False] * 4]
+
+
 def test_a_fill_is_found_among_more_frequent_whole_numbers():
     cube, _ = with_a_fill(np.round(noisy(mixture(100, 100, 40)) * 100), 255)
     assert (surveyed(cube).impulse_values == 255).any(1).all()

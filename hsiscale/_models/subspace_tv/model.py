@@ -68,7 +68,7 @@ class SubspaceTV(Model):
         projection = project(tile.without_line_offsets(stats), model, *tile.corrections(stats), tile.discount(stats))
         if not projection.live.any():
             return Solution(np.broadcast_to(stats.mean[:, None, None], tile.data.shape))
-        flags = projection.replaced().view(np.uint8)
+        flags = projection.replaced((stats.bounds.ceiling - stats.mean) / stats.noise).view(np.uint8)
         flags *= np.uint8(Flag.OUTLIER)
         parts = components(projection, model)
         cube, basis, images, variance, level = parts.cube, parts.basis, parts.images, parts.variance, parts.level
