@@ -8,23 +8,47 @@ each other, as clipping leaves them, that is the maximum likelihood estimate (An
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.gaps import RUN
 from hsiscale._numerics.images import solid
 from hsiscale._survey.impulses import without_gross_outliers
-from hsiscale._survey.robust import FAULTY_MISFIT, MAD, TAIL
+from hsiscale._survey.robust import FAULTY_MISFIT, MAD, TAIL, median_where
+from hsiscale._survey.screening import drop_foreign
 
 _LARGE = 0.03  # of a band; the first model can do without so many pixels
 _FITTED_ON = 10  # pixels for each band, at which the fit adds a twentieth to the error
 _ROUNDS, _ORDINARY = 3, 2.0  # of reweighting, so that a fault cannot bend the fit; deviations that have full weight
 _RIDGE = 1e-9  # of a band's variance, for bands that repeat each other
+_MEDIAN_OF = 15  # samples of a column, of which a patch takes few
+_OF_A_LINE = 1 / 3  # more than a patch of 1 % of the pixels takes
+_PLAIN = 2.0, 4.0  # errors over which a column's offset comes to count; a smaller one may be the ground's
+_BY_CHANCE = 3  # times the misses that impulses give a pixel; then they pass for corruption in 1 of 200 at most
 
 
-def imputed(image: Floats, dead: Mask) -> Floats | None:
-    """A copy with the large gaps filled, if there are any. `dead` (band, column) marks the gaps that do not count.
+def screen_with_guess(image: Floats, dead: Mask) -> tuple[Floats | None, Floats]:
+    """`drop_foreign` for an image that may have large gaps. Returns the guess at those, and the pixels' weights.
 
-    Small gaps stay, and so do those where a faulty patch was taken out of a band with large ones.
+    Screening needs whole spectra, and what it finds has already bent their guess. So that is made a second time.
+    """
+    if (guess := imputed(image, dead)) is None:
+        return None, drop_foreign(image, dead)
+    weights, live = drop_foreign(guess, dead), np.asarray(np.isfinite(image).any(0))
+    image[np.isnan(guess)] = np.nan
+    left = np.isfinite(image).any(0)
+    weights[_with_their_lines(live & ~left, live)] = 0  # the rest of a line stays, so that the tables can mend it
+    weights *= left.sum() / max(weights.sum(), 1e-30)
+    if (again := imputed(image, dead, weights > 0.5)) is not None:
+        np.copyto(guess, again, where=np.isfinite(guess) & np.isfinite(again))
+    return guess, weights
+
+
+def imputed(image: Floats, dead: Mask, trusted: Mask | bool = True) -> Floats | None:
+    """A copy with the large gaps filled, if there are any, by regressions on the `trusted` pixels.
+
+    `dead` (band, column) marks the gaps that do not count. Small gaps stay, and faults leave new ones: a patch that the
+    regression misses by far, and a pixel that it misses in more bands than impulses explain.
     """
     missing = np.isnan(image)
-    live = ~missing.all(0)
+    live = np.asarray(~missing.all(0))
     missing &= live
     lacking = (missing.sum(1, np.int32) * ~dead).sum(1) / max(live.sum(), 1)
     order, complete = np.argsort(lacking, kind="stable"), np.count_nonzero(lacking <= _LARGE)
@@ -32,34 +56,52 @@ def imputed(image: Floats, dead: Mask) -> Floats | None:
         return None
     left_open = missing & (lacking <= _LARGE)[:, None, None]
     result = np.where(left_open, without_gross_outliers(image), image) if left_open.any() else image.copy()
-    random = np.random.default_rng(0)
-    pixels, shuffled = result.reshape(len(image), -1), random.permutation(live.size)
+    pixels, shuffled = result.reshape(len(image), -1), np.random.default_rng(0).permutation(live.size)
+    stripes, surplus, corrupt = np.zeros(dead.shape, np.float32), np.zeros(live.shape), np.zeros(live.shape, bool)
     for place, band in list(enumerate(order))[complete:]:
-        seen = shuffled[np.isfinite(pixels[band, shuffled])][: _FITTED_ON * len(image)]
-        scatter = random.standard_normal(live.size)
+        sound = np.isfinite(result[band]) & trusted & ~corrupt
+        seen = shuffled[sound.ravel()[shuffled]][: _FITTED_ON * len(image)]
         # With few pixels, the nearest bands have to do.
         guides = order[:place][np.argsort(np.abs(order[:place] - band), kind="stable")[: len(seen) // 3]]
-        if len(guides):
-            guess, error = _regression(pixels[np.ix_(guides, seen)], pixels[band, seen], pixels[guides])
-            faulty = _faulty(np.abs(pixels[band] - guess).reshape(live.shape))
-            gaps = np.flatnonzero(missing[band] | faulty)
-            pixels[band, gaps] = guess[gaps] + error * scatter[gaps]  # without it the band would seem free of noise
-            left_open[band] = faulty
-    result[left_open] = np.nan
+        if not len(guides):
+            continue
+        guess, error = _regression(pixels[np.ix_(guides, seen)], pixels[band, seen], pixels[guides])
+        guess = guess.reshape(live.shape)
+        stripes[band], missed = _stripes_and_faults(result[band] - guess, sound, error)
+        surplus += missed - _BY_CHANCE * sound * np.count_nonzero(missed & sound) / sound.sum()
+        corrupt |= _with_their_lines(surplus > RUN - 1, live)
+        left_open[band] = solid(missed)
+        # Without scatter the band would seem free of noise. Its own seed keeps a change of the order from spreading.
+        guess += error * np.random.default_rng(band).standard_normal(live.shape)
+        # The bands after it are guessed from it, so it goes without its stripes and faults for now.
+        result[band] = np.where(missing[band] | missed, guess, result[band] - stripes[band])
+    result += stripes[:, None]  # a stripe that ended at the gap would look like an object, and be screened out
+    np.copyto(result, image, where=~missing)
+    result[left_open | corrupt] = np.nan
     return result
 
 
-def _faulty(misses: Floats) -> Mask:
-    """Patches that the other bands miss by far. Left in, they would pass into the guesses of the bands after them."""
-    if not (known := np.isfinite(misses)).any():
-        return known
-    return solid(misses > FAULTY_MISFIT * np.quantile(misses[known], 1 - TAIL))
+def _stripes_and_faults(misses: Floats, sound: Mask, error: float) -> tuple[Floats, Mask]:
+    """The plain offsets of a band's columns, and the samples that the regression misses by far even with those."""
+    known = sound & np.isfinite(misses)
+    if not known.any():
+        return np.zeros(misses.shape[1]), known
+    offsets = median_where(misses, known, 0, 0)[0] * (known.sum(0) >= _MEDIAN_OF)
+    offsets *= np.interp(np.abs(offsets) / (error + 1e-30), _PLAIN, (0, 1))
+    limit = FAULTY_MISFIT * np.quantile(np.abs(misses[known]), 1 - TAIL)
+    return offsets, np.abs(misses - offsets) > limit
+
+
+def _with_their_lines(corrupt: Mask, live: Mask) -> Mask:
+    """A dimmed line shows only where it crosses clipped ground, but the rest of it would bend the fit too."""
+    columns, rows = (corrupt.sum(axis) > np.maximum(_OF_A_LINE * live.sum(axis), _MEDIAN_OF) for axis in (0, 1))
+    return np.asarray(corrupt | columns | rows[:, None])
 
 
 def _regression(guides: Floats, values: Floats, elsewhere: Floats) -> tuple[Floats, float]:
     """The values that other pixels' guides predict, NaN where one is missing, and the deviation of the error.
 
-    The first guide is the nearest band.
+    The first guide is the nearest band. It overwrites `elsewhere`.
     """
     whole = np.isfinite(guides).all(0)
     if (freedom := 1 - (len(guides) + 1) / max(whole.sum(), 1)) <= 0:
@@ -76,4 +118,5 @@ def _regression(guides: Floats, values: Floats, elsewhere: Floats) -> tuple[Floa
         misses = np.abs(centred[-1] - slopes @ centred[:-1])
         deviation = MAD * np.median(misses)
         weights = 1 / np.maximum(misses / (_ORDINARY * deviation + 1e-30), 1) ** 2
-    return mean[-1] + slopes @ (elsewhere - mean[:-1]), float(deviation / np.sqrt(freedom))
+    elsewhere -= mean[:-1].astype(np.float32)
+    return mean[-1] + slopes.astype(np.float32) @ elsewhere, float(deviation / np.sqrt(freedom))

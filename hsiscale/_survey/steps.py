@@ -12,12 +12,12 @@ from hsiscale._numerics.parallel import IN_ORDER, Ended, Steps
 from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.fit import finished
 from hsiscale._survey.hot_elements import hot_offsets
-from hsiscale._survey.imputation import imputed
+from hsiscale._survey.imputation import screen_with_guess
 from hsiscale._survey.line_ceilings import line_ceilings
 from hsiscale._survey.robust import TAIL, quantiles, signal_range, thinned
 from hsiscale._survey.rounds import Estimate, alternate
 from hsiscale._survey.sample import Sample, Swath, SwathWindows
-from hsiscale._survey.screening import drop_far, drop_foreign
+from hsiscale._survey.screening import drop_far
 from hsiscale._survey.statistics import Direction, Statistics, spectral_breaks
 from hsiscale._survey.stripes import Stripes
 from hsiscale._survey.tables import Search, Tables, refined
@@ -97,10 +97,8 @@ def start(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> 
     """Screening may take the last samples of a band that is nearly all clipped. Then it ends with the bands left."""
     sample = _sample_of(swaths, blank, True)
     hot = _take_hot_offsets(sample, search)
-    sample = replace(sample, guess=imputed(sample.image, sample.dead))
-    weights = drop_foreign(sample.guessed().image, sample.dead)
-    if sample.guess is not None:
-        sample.image[np.isnan(sample.guess)] = np.nan
+    guess, weights = screen_with_guess(sample.image, sample.dead)
+    sample = replace(sample, guess=guess)
     if not (left := _enough(sample.image, blank.bounds)).all():
         raise Ended(left)
     return Start(sample, hot, Estimate.first(sample, weights, search))

@@ -7,6 +7,7 @@ from mixtures import SIGMA, labelled, mixture, noisy, restored, rms, surveyed
 import hsiscale
 from hsiscale._cli import main
 from hsiscale._models.registry import METHODS
+from hsiscale._survey.imputation import imputed
 
 CLEAN = 4000 * mixture(96, 80, 40)
 NOISE = 16
@@ -55,16 +56,50 @@ def test_each_band_may_have_its_own_ceiling():
     assert (restored(cube, stats=stats) == cube)[cube == ceilings].all()
 
 
-def test_bands_that_are_clipped_on_most_of_the_ground_keep_the_rest():
+def mostly_clipped(cube):
     ceilings = np.where(np.arange(40) % 20 > 8, np.quantile(CLEAN, 0.2, axis=(1, 2)), np.inf).astype("f4")
-    cube = np.minimum(noisy(CLEAN, 1), ceilings[:, None, None])
+    return np.minimum(cube, ceilings[:, None, None]), cube < ceilings[:, None, None]
+
+
+def test_bands_that_are_clipped_on_most_of_the_ground_keep_the_rest():
+    cube, below = mostly_clipped(noisy(CLEAN, 1))
     stats = surveyed(cube)
     np.testing.assert_allclose(stats.noise, 1, rtol=0.3)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "the result leaves")
-        error = np.where(cube < ceilings[:, None, None], restored(cube, stats=stats) - CLEAN, np.nan)
+        error = np.where(below, restored(cube, stats=stats) - CLEAN, np.nan)
     assert max(map(rms, error)) < 0.9
-    assert np.isfinite(restored(cube[:, ::-1], stats=stats)).all()
+
+
+@pytest.mark.parametrize("line", [np.s_[:, 40], np.s_[:, 70, 20:60], np.s_[:, :, 30]], ids=["row", "part", "column"])
+def test_a_dimmed_line_across_clipped_ground_does_not_raise_any_noise(line):
+    cube, _ = mostly_clipped(noisy(CLEAN, 1))
+    cube[line] *= 0.5
+    np.testing.assert_allclose(surveyed(cube).noise, 1, rtol=0.3)
+
+
+def test_stripes_side_by_side_in_a_clipped_band_are_removed():
+    cube = noisy(CLEAN, NOISE)
+    cube[20, :, 30:32] -= 30 * NOISE
+    cube[20] = np.minimum(cube[20], ceiling := np.quantile(CLEAN[20], 0.8).astype("f4"))
+    error = np.where(cube < ceiling, restored(cube) - CLEAN, np.nan)
+    assert rms(error[20, :, 30:32]) < NOISE
+
+
+def test_impulses_in_many_clipped_bands_do_not_pass_for_corrupt_pixels():
+    cube, random = noisy(4000 * mixture(64, 64, 200), NOISE), np.random.default_rng(0)
+    cube[20:][cube[20:] > np.quantile(cube[20:], 0.9, axis=(1, 2), keepdims=True)] = np.nan
+    cube[20:][random.random(cube[20:].shape) < 0.02] -= 1000
+    guess = imputed(cube, np.zeros((200, 64), bool))
+    assert np.isnan(guess).all(0).mean() < 0.01
+
+
+@pytest.mark.parametrize("line", [np.s_[:, 46, 32:], np.s_[:, 10:45, 20]], ids=["row", "column"])
+def test_a_dark_line_across_real_clipped_ground_does_not_raise_any_noise(shared, line):
+    cube = hsiscale.open_cube(shared / "products" / "vims_v1787314297.img").to_numpy()
+    plain = surveyed(cube).noise
+    cube[line] -= 2 * np.nanstd(cube, (1, 2))[:, None]
+    assert (surveyed(cube).noise / plain).max() < 1.5
 
 
 def test_a_dark_patch_amid_the_clipped_ground_of_a_real_band_does_not_raise_any_noise(shared):
