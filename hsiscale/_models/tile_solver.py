@@ -9,7 +9,7 @@ from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._models.base import Flag, Model, Tile
 from hsiscale._models.guard import Balance
 from hsiscale._models.spectra import Spectra
-from hsiscale._numerics.extremes import Screened, screened
+from hsiscale._numerics.extremes import Screened, between_clipped, screened
 from hsiscale._numerics.gaps import account, live_pixels
 from hsiscale._survey.statistics import Statistics
 
@@ -118,8 +118,14 @@ class TileSolver:
         for band, kept in zip(screen.bands, screen.kept, strict=True):  # what was filled there is not the result
             replaced -= kept & (flags[band] != 0)
             seen[band][kept], flags[band][kept] = np.nan, 0
-            # Among clipped bands a sample has no neighbours to vouch for it, and the fit is a wild guess.
-            np.minimum(solved[band], bounds.ceiling[band], out=solved[band], where=flags[band] == Flag.OUTLIER)
+            # Among clipped bands a sample has no neighbours to vouch for it, and the fit is a wild guess. Those bands
+            # say only that the pixel is bright, so the guess may raise it to the ceiling, but may not lower it.
+            outliers = flags[band] == Flag.OUTLIER
+            np.minimum(solved[band], bounds.ceiling[band], out=solved[band], where=outliers)
+            y, x = np.nonzero(outliers & (solved[band] < seen[band]))
+            y, x = np.array([y, x])[:, between_clipped(data, bands, bounds, (int(band), y, x))]
+            solved[band, y, x], flags[band, y, x] = seen[band, y, x], 0
+            replaced[y, x] -= 1
         solved[absent], flags[absent] = data[bands[absent]], 0
         balance = Balance.of(seen, solved, flags, self.stats, self.model)
         if lost.any() or absent.any():

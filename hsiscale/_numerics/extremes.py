@@ -69,6 +69,14 @@ def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder
     return Screened(values, live & ~whole, hit, clipped, kept)
 
 
+def between_clipped(cube: Floats, bands: Integers, bounds: Bounds, at: tuple[int, Integers, Integers]) -> Mask:
+    """Whether each sample has a clipped one within a run of bands on either side, or else the spectrum's end."""
+    band, y, x = at
+    sides = np.s_[max(band - RUN, 0) : band], np.s_[band + 1 : band + 1 + RUN]
+    before, after = ((cube[bands[side, None], y, x] >= bounds.ceiling[side, None]).any(0) for side in sides)
+    return np.asarray((before | (band == 0)) & (after | (band == len(bands) - 1)) & (before | after))
+
+
 def _from_the_middle(samples: Floats, low: Floats, high: Floats) -> Floats:
     """From -1 at the low bound to 1 at the high one."""
     return np.asarray(2 * (samples.astype(np.float64) - low) / (high.astype(np.float64) - low) - 1)

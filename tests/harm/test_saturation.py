@@ -127,9 +127,21 @@ def test_a_real_scene_whose_vegetation_is_clipped_keeps_its_noise(shared):
 
 
 @pytest.mark.slow
-def test_a_sample_among_clipped_ones_is_not_replaced_by_a_value_above_the_ceiling(shared):
+def test_a_sample_among_clipped_ones_is_not_replaced_by_a_wild_guess(shared):
     cube = np.minimum(hsiscale.open_cube(shared / "cubes" / "abu-beach-1.mat").to_numpy()[:, :110, :110], 604)
-    assert restored(cube).max() < 700
+    result = restored(cube)
+    assert result.max() < 700
+    assert result[cube > 500].min() > 400
+
+
+def test_a_bright_sample_between_clipped_bands_is_not_lowered_but_a_lone_one_is(tmp_path):
+    cube = counts(with_panel())
+    cube[20:22, 40, 20], cube[23:25, 40, 20] = 4095, 4095
+    cube[22, [40, 60], 20] = 4000
+    flags = flags_of(cube, tmp_path)
+    result = hsiscale.open_cube(tmp_path / "out.zarr").to_numpy()
+    assert flags[22, [40, 60], 20].tolist() == [0, 4]
+    np.testing.assert_allclose(result[22, [40, 60], 20], [4000, CLEAN[22, 60, 20]], atol=3 * NOISE)
 
 
 @pytest.mark.parametrize("kind", ["whole numbers", "repeated pixels", "salt", "rare salt", "stuck column"])
