@@ -6,6 +6,7 @@ from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey import noise, spectral
+from hsiscale._survey.derived_bands import DerivedBands
 from hsiscale._survey.elements import SHORTEST_LINE
 from hsiscale._survey.impulses import impulse_ranges, without_gross_outliers
 from hsiscale._survey.robust import TAIL, full_span, quantiles, thinned
@@ -47,6 +48,10 @@ def first_model(sample: Sample, weights: Floats, search: Search) -> tuple[Subspa
     extent = np.maximum(full_span(quantiles(kept, [TAIL, 1 - TAIL])), deviation)
     deviation = noise.plausible(deviation, mean, extent)
     moments = Moments(raw, spectral.pooled_covariance(filled, live), count).whitened(deviation)
+    if (derived := DerivedBands.of(moments, deviation)).weights.any():
+        moments = derived.moments_apart(moments)
+        factor = noise.plausible(deviation * noise.regression_noise(moments.plain, count), mean, extent) / deviation
+        moments, deviation = moments.whitened(factor), deviation * factor
     whole, covariance = spectral.signal_span(moments), moments.plain
     span = whole[:, : max(_FIRST_RANK, np.count_nonzero((covariance @ whole * whole).sum(0) > _PLAINLY_SIGNAL))]
     # A road or an edge along the lines went with their means. The faint components that were just left out are in those

@@ -49,11 +49,15 @@ def plausible(noise: Floats, mean: Floats, span: Floats, least: float = _QUIETES
     return np.maximum(noise, np.maximum(least * np.minimum(absolute, relative * span), finest))
 
 
+def positive_definite(covariance: Floats) -> Floats:
+    """Of one in noise units."""
+    return covariance + (_ROUNDING + 1e-13 * np.trace(covariance)) * np.eye(len(covariance))
+
+
 def lacking_variance(moments: Moments, model: Subspace) -> Floats:
     """What such a band needs to have that much noise of its own. It is in the model's units, as the moments are."""
-    ridge = (_ROUNDING + 1e-13 * np.trace(moments.plain)) * np.eye(len(moments.plain))
     with np.errstate(invalid="ignore"):  # a band that repeats another may be left a negative variance
-        own = np.nan_to_num(regression_noise(moments.plain + ridge, int(moments.count)))
+        own = np.nan_to_num(regression_noise(positive_definite(moments.plain), int(moments.count)))
     least = plausible(own * model.noise, model.mean, model.span, _QUIETEST_SHARED) / model.noise
     return least**2 - own**2
 
@@ -65,11 +69,13 @@ def residual_sums(projection: Projection, weights: Floats) -> Floats:
     )
 
 
-def with_measured_noise(model: Subspace, sums: Floats, damped: bool) -> Subspace:
+def with_measured_noise(model: Subspace, sums: Floats, repeated: Floats, damped: bool) -> Subspace:
     """The model with the noise, its dependence on signal and the outlier rates that the residuals show.
 
     The variance is the mean squared residual over its degrees of freedom. Its slope is the regression of the squared
     residual on the signal, which fades to zero below three standard errors.
+
+    `repeated` is the covariance of noise that derived bands repeat. The fit follows it further than independent noise.
 
     A band may hold a signal of its own, such as the edges of a band that is registered differently. The others cannot
     predict it, but it persists from pixel to pixel in both directions, as stripes do not. That share is not noise.
@@ -88,7 +94,7 @@ def with_measured_noise(model: Subspace, sums: Floats, damped: bool) -> Subspace
     persistence = np.min(lagged, 0) / np.maximum(energy, 1e-9)
     beyond = persistence - np.median(persistence) - _PERSISTENT - 4 / np.sqrt(inliers)
     own = np.clip(beyond / _OWN_CORRELATION, 0, 0.75)  # at most a halving of the deviation in a round
-    step = np.sqrt(energy / freedom * (1 - own))
+    step = np.sqrt(np.maximum(energy - _in_residual(repeated, model), energy / 4) / freedom * (1 - own))
     step = np.maximum(step, step ** (1 - model.leverage)) if damped else step
     noise = plausible(model.noise * step, model.mean, model.span)
     return replace(
@@ -97,6 +103,12 @@ def with_measured_noise(model: Subspace, sums: Floats, damped: bool) -> Subspace
         photon=noise**2 / model.noise * slope / np.maximum(energy, 1e-9),
         outlier_rate=np.clip(impulses / np.maximum(impulses + inliers, 1), 0, 0.5),
     )
+
+
+def _in_residual(covariance: Floats, model: Subspace) -> Floats:
+    """The diagonal of (I - H) C (I - H)', where H takes a spectrum to its fit."""
+    shrunk, along = model.basis / (1 + 1 / model.eigenvalues), covariance @ model.basis
+    return np.asarray(np.diag(covariance) + ((shrunk @ (model.basis.T @ along) - 2 * along) * shrunk).sum(1))
 
 
 def unevenness(parts: Components, residual: Floats) -> float:

@@ -17,6 +17,7 @@ from hsiscale._numerics.subspace import Projection, Subspace, components, fill
 from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey import heading, noise, spectral
 from hsiscale._survey.band_correlation import how_noisy, shared_noise
+from hsiscale._survey.derived_bands import DerivedBands
 from hsiscale._survey.details import Details, DetailSums
 from hsiscale._survey.few_bands import PHOTON_BANDS, SOME_BANDS, spatial_noise
 from hsiscale._survey.first_model import first_model
@@ -192,14 +193,18 @@ def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums]
 def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subspace, float]:
     model, course, live = estimate.model, estimate.course, np.hstack([part.live for part in sums])
     later = number > 1
-    measured = noise.with_measured_noise(model, np.sum([part.residuals for part in sums], 0), damped=later)
     shift = np.sum([part.products.plain[-1, :-1] for part in sums], 0) / live.sum()
-    unseen = np.sum([part.filled for part in sums], 0) / live.sum() * (measured.noise / model.noise) ** 2
+    filled = np.sum([part.filled for part in sums], 0) / live.sum()
     if model.taps is not None:  # the neighbouring bands gave a filled sample some of its noise back
-        unseen /= (as_matrix(model.taps) ** 2).sum(0)
-    moments = total = Moments.of([part.products for part in sums], live, shift, unseen)
+        filled /= (as_matrix(model.taps) ** 2).sum(0)
+    total = Moments.of([part.products for part in sums], live, shift, filled)
+    derived, residuals = DerivedBands.of(total, model.noise), np.sum([part.residuals for part in sums], 0)
+    measured = noise.with_measured_noise(model, residuals, total.plain - derived.apart(total.plain), damped=later)
+    unseen = filled * (measured.noise / model.noise) ** 2
+    moments = total = derived.moments_apart(total.with_noise(unseen - filled))
     if course:  # streaks are too few lines to average out, so their chance patterns would pass for spectra
         moments = Moments.of([part.without_streaks for part in sums if part.without_streaks], live, shift, unseen)
+        moments = derived.moments_apart(moments)
         without, within = (spectral.variance_outside(model.basis, part.plain) for part in (moments, total))
         moments = moments.whitened(np.full(len(shift), np.sqrt(np.median(without / within))))
 
@@ -216,6 +221,7 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
         spatial = spatial if len(shift) < FEW_BANDS else np.minimum(spatial, independent)
         independent = independent**trust * spatial ** (1 - trust)
     details = Details.of([part.details for part in sums], unseen + lacking)
+    details = replace(details, covariances=np.array([derived.apart(part) for part in details.covariances]))
     deviation, taps = shared_noise(moments.plain + np.diag(lacking), details, mostly_noise, independent)
     span = spectral.signal_span(moments.whitened(deviation, taps), estimate.redundancy, trust)
     covariance = total.whitened(deviation, taps).plain

@@ -75,6 +75,10 @@ class Moments:
             pooled = centred(covariance(averages.reshape(len(averages), -1), members))
         return cls(centred(np.sum([swath.plain for swath in swaths], 0) / count), pooled, count)
 
+    def with_noise(self, variance: Floats) -> Self:
+        more = np.diag(variance)
+        return replace(self, plain=self.plain + more, pooled=None if self.pooled is None else self.pooled + more)
+
     def whitened(self, deviation: Floats, taps: Floats | None = None) -> Self:
         def white(part: Floats) -> Floats:
             scaled = part / np.outer(deviation, deviation)

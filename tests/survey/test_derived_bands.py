@@ -1,0 +1,83 @@
+"""Bands that were interpolated from others, or repeat them, lose their noise like the rest."""
+
+import numpy as np
+import pytest
+from mixtures import SIGMA, mixture, noisy, restored, rms, share_kept, shared_by_bands, striped, surveyed
+from scipy.ndimage import gaussian_filter
+
+import hsiscale
+
+CLEAN = mixture(80, 80, 90)
+MIXING = np.eye(90)
+MIXING[10], MIXING[70] = MIXING[11], 1.1 * MIXING[72]
+MIXING[29:32], MIXING[49:56] = np.linspace(MIXING[29], MIXING[31], 3), np.linspace(MIXING[49], MIXING[55], 7)
+INVOLVED = [10, 11, 29, 30, 31, *range(49, 56), 70, 72]
+
+
+def derived(cube):
+    return np.tensordot(MIXING, cube, 1).astype("f4")
+
+
+def with_impulses(cube):
+    random = np.random.default_rng(0)
+    return np.where(random.random(cube.shape) < 0.03, random.random(cube.shape), cube).astype("f4")
+
+
+@pytest.mark.parametrize(
+    "cube",
+    [derived(noisy(CLEAN)), derived(striped(noisy(CLEAN))), with_impulses(derived(noisy(CLEAN)))],
+    ids=["white", "striped", "impulses"],
+)
+def test_their_noise_is_found_and_removed(cube):
+    stats = surveyed(cube)
+    np.testing.assert_allclose(stats.noise, SIGMA * np.linalg.norm(MIXING, axis=1), rtol=0.15)
+    assert rms((restored(cube, stats=stats) - derived(CLEAN))[INVOLVED]) < 0.45 * SIGMA
+
+
+def test_also_where_all_bands_share_noise():
+    cube = derived(shared_by_bands(CLEAN))
+    stats = surveyed(cube)
+    np.testing.assert_allclose(stats.noise, (cube - derived(CLEAN)).std((1, 2)), rtol=0.2)
+    assert rms((restored(cube, stats=stats) - derived(CLEAN))[INVOLVED]) < 0.45 * SIGMA
+
+
+def test_also_across_a_wide_absorption():
+    mixing = np.eye(90)
+    mixing[40:58] = np.linspace(mixing[40], mixing[57], 18)
+    clean, cube = (np.tensordot(mixing, part, 1).astype("f4") for part in (CLEAN, noisy(CLEAN)))
+    stats = surveyed(cube)
+    np.testing.assert_allclose(stats.noise, SIGMA * np.linalg.norm(mixing, axis=1), rtol=0.15)
+    assert rms((restored(cube, stats=stats) - clean)[40:58]) < 0.45 * SIGMA
+
+
+def test_impulses_that_were_interpolated_too_spoil_no_other_band():
+    cube = derived(with_impulses(noisy(CLEAN)))
+    assert rms(np.delete(restored(cube) - derived(CLEAN), INVOLVED, 0)) < 0.25 * SIGMA
+
+
+def test_a_signal_that_only_two_quiet_bands_have_is_not_taken_for_their_noise():
+    sigma, spectrum = np.full(90, SIGMA), np.zeros(90)
+    sigma[40:42], spectrum[40:42] = 0.2 * SIGMA, 1
+    field = gaussian_filter(np.random.default_rng(4).standard_normal((80, 80)), 2)
+    field *= SIGMA / field.std()
+    cube = noisy(CLEAN + np.multiply.outer(spectrum, field), sigma[:, None, None])
+    stats = surveyed(cube)
+    np.testing.assert_allclose(stats.noise, sigma, rtol=0.15)
+    change = (restored(cube, stats=stats) - CLEAN) * field / field.var()
+    assert share_kept(change.reshape(90, -1), spectrum) > 0.95
+
+
+@pytest.mark.parametrize("where", [np.s_[30, 20:28, 20:28], np.s_[29, :, 30], np.s_[11, 20:28, 20:28]])
+@pytest.mark.parametrize("size", [0.5, 3, 100])
+def test_a_fault_in_one_of_them_does_not_hide_that(where, size):
+    cube = derived(noisy(CLEAN))
+    cube[where] += size * SIGMA
+    np.testing.assert_allclose(surveyed(cube).noise, SIGMA * np.linalg.norm(MIXING, axis=1), rtol=0.1)
+
+
+def test_real_ones_are_about_as_noisy_as_the_bands_beside_them(shared):
+    """Band 16 is the mean of its neighbours, and bands 30 and 32, and 93 and 95, are nearly the same."""
+    noise = hsiscale.survey(hsiscale.open_cube(shared / "cubes" / "abu-airport-1.mat")).noise
+    np.testing.assert_allclose(noise[15:18], np.array([1, 0.5**0.5, 1]) * noise[[14, 18]].mean(), rtol=0.15)
+    assert noise[[30, 32]].min() > 0.7 * noise[[29, 33]].mean()
+    assert noise[[93, 95]].min() > 0.7 * noise[[92, 94]].mean()
