@@ -24,6 +24,7 @@ _SHARED = 0.08  # between neighbours; repeating one pixel in six gives that much
 _PERSISTENT = 0.05  # by which the bands' noise differs in its correlation between pixels
 _OWN_CORRELATION = 2 / 3  # of a fine signal between neighbouring pixels
 _EVEN = 0.12, 0.18  # in the log of the variance, from ignored to allowed for; at 0.15 that gains under 0.02 dB
+_DARKEST = 0.25  # the least variance that a weight believes, since the line so far may be too steep
 _BANDS_AT_A_TIME = 32  # in a Fourier transform, which bounds its memory
 
 
@@ -62,18 +63,18 @@ def lacking_variance(moments: Moments, model: Subspace) -> Floats:
     return least**2 - own**2
 
 
-def residual_sums(projection: Projection, weights: Floats) -> Floats:
+def residual_sums(projection: Projection, model: Subspace, weights: Floats) -> Floats:
     """For `with_measured_noise`. Those of several swaths add up."""
-    return _residual_sums(
-        projection.values, projection.fit, projection.outlier, weights.ravel(), projection.odd.ravel()
-    )
+    images = projection.values, projection.fit, projection.outlier
+    return _residual_sums(*images, model.variance_slope, weights.ravel(), projection.odd.ravel())
 
 
 def with_measured_noise(model: Subspace, sums: Floats, repeated: Floats, damped: bool) -> Subspace:
     """The model with the noise, its dependence on signal and the outlier rates that the residuals show.
 
     The variance is the mean squared residual over its degrees of freedom. Its slope is the regression of the squared
-    residual on the signal, which fades to zero below three standard errors.
+    residual on the signal, which fades to zero below three standard errors. A sample counts there with the inverse
+    square of its variance so far. Otherwise a few bright misfits would tilt the line to below zero on dark ground.
 
     `repeated` is the covariance of noise that derived bands repeat. The fit follows it further than independent noise.
 
@@ -84,11 +85,11 @@ def with_measured_noise(model: Subspace, sums: Floats, repeated: Floats, damped:
     pixels would then decide where it ends. If `damped`, it falls only as fast as under expectation maximisation.
     """
     impulses, inliers = sums[0], np.maximum(sums[1], 1e-9)
-    signal, signal_square, energy, energy_by_signal, *lagged = sums[2:] / inliers
+    signal, energy, weight, by_signal, by_square, by_energy, by_both, *lagged = sums[2:] / inliers
     # The basis was fitted to these same pixels.
     freedom = (1 - model.leverage) * np.maximum(1 - (model.basis.shape[1] + 1) / inliers, 0.25)
-    spread = np.maximum(signal_square - signal**2, 1e-9)
-    slope = (energy_by_signal - energy * signal) / spread
+    spread = np.maximum(by_square - 2 * signal * by_signal + signal**2 * weight, 1e-9)
+    slope = (by_both - signal * by_energy - energy * (by_signal - signal * weight)) / spread
     error = 2 * energy**2 / (inliers * spread)
     slope = np.maximum(slope, 0) * np.maximum(1 - 9 * error / np.maximum(slope**2, 1e-30), 0)
     persistence = np.min(lagged, 0) / np.maximum(energy, 1e-9)
@@ -171,28 +172,33 @@ def step_variance(correlation: Floats) -> float:
 
 
 @kernel
-def _residual_sums(values: Floats, fit: Floats, outlier: Integers, weights: Floats, odd: Floats) -> Floats:
+def _residual_sums(
+    values: Floats, fit: Floats, outlier: Integers, variance_slope: Floats, weights: Floats, odd: Floats
+) -> Floats:
     bands, pixels = len(values), values[0].size
-    sums, residuals, width = np.empty((8, bands)), np.empty(pixels, np.float32), values.shape[2]
+    sums, residuals, width = np.empty((11, bands)), np.empty(pixels, np.float32), values.shape[2]
     for band in range(bands):
-        w, f, p = values[band].ravel(), fit[band].ravel(), outlier[band].ravel()
-        impulses = inliers = signal = square = energy = mixed = 0.0
+        w, f, p, slope = values[band].ravel(), fit[band].ravel(), outlier[band].ravel(), variance_slope[band]
+        impulses = inliers = signal = energy = total = by_signal = by_square = by_energy = by_both = 0.0
         for i in range(pixels):
             weight = weights[i] * (1 - min(p[i], MISSING - 1) / (MISSING - 1))
-            residual = weight * float(min(abs(w[i] - f[i]), REACH)) ** 2
+            square = float(min(abs(w[i] - f[i]), REACH)) ** 2
             impulses += (weights[i] - weight) * (1 - odd[i]) if p[i] != MISSING else 0.0
             inliers += weight
             signal += weight * f[i]
-            square += weight * f[i] * f[i]
-            energy += residual
-            mixed += residual * f[i]
+            energy += weight * square
+            weight /= max(1 + slope * f[i], _DARKEST) ** 2
+            total += weight
+            by_signal += weight * f[i]
+            by_square += weight * f[i] * f[i]
+            by_energy += weight * square
+            by_both += weight * square * f[i]
         for i in range(pixels):
             residuals[i] = np.sqrt(weights[i]) * min(max(w[i] - f[i], -CLIP), CLIP) if p[i] == 0 else 0
         for index, lag in enumerate((1, width)):
-            later, total = residuals[lag:], np.float32(0)
+            later, products = residuals[lag:], np.float32(0)
             for i in range(len(later)):
-                total += residuals[i] * later[i]
-            sums[6 + index, band] = total
-        for index, value in enumerate((impulses, inliers, signal, square, energy, mixed)):
-            sums[index, band] = value
+                products += residuals[i] * later[i]
+            sums[9 + index, band] = products
+        sums[:9, band] = impulses, inliers, signal, energy, total, by_signal, by_square, by_energy, by_both
     return sums

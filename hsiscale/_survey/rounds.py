@@ -176,7 +176,7 @@ def _sums(projection: Projection, swath: Sample, model: Subspace, weights: Float
     cube *= np.sqrt(weights)
     without_streaks = Products.of(course.without_lines(cube, live, swath.columns), live) if course else None
     few = cube if len(filled) < SOME_BANDS else None
-    residuals = noise.residual_sums(projection, weights)
+    residuals = noise.residual_sums(projection, model, weights)
     return _Sums(live, residuals, filled, Products.of(cube, live), without_streaks, details, few)
 
 

@@ -22,6 +22,17 @@ def test_photon_noise_is_found():
     assert np.median(stats.photon) == pytest.approx(1e-3, rel=0.3)
 
 
+def test_rough_bright_ground_does_not_take_the_noise_of_dark_ground_away():
+    clean = mixture(120, 120)
+    brightness = (clean - clean.mean((1, 2), keepdims=True)) / clean.std((1, 2), keepdims=True)
+    variance = SIGMA**2 * (1 + np.exp(1.2 * brightness)) / 4
+    stats = surveyed(noisy(clean, np.sqrt(variance)))
+    found = stats.noise**2 + stats.photon * (clean.T - stats.mean)
+    dark = brightness < np.quantile(brightness, 0.1, axis=(1, 2), keepdims=True)
+    ratio = np.mean(found.T / variance, (1, 2), where=dark)
+    assert 0.6 < ratio.min() < ratio.max() < 1.2
+
+
 @pytest.mark.parametrize("repeated", [True, False])
 def test_the_rate_of_impulses_is_found(repeated):
     cube, random = noisy(mixture(), 0.005), np.random.default_rng(3)
