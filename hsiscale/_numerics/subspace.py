@@ -32,6 +32,7 @@ _LEAST_SEEN = np.float32(0.8)  # a component that lost more borrows from the oth
 # A pixel is foreign from so many times the usual misfit, or from this squared Mahalanobis distance. At half of them,
 # ordinary roofs were set aside or not at a nudge of the statistics, which changed their neighbours.
 _FOREIGN_MISFIT, FOREIGN_DISTANCE = 200, 2500
+_OF_A_NOISY_ELEMENT = 3  # deviations, the most that stays of an error where the element is half masked
 _MOST_LOST = np.float32(0.95)  # keeps the variance of a coefficient finite
 
 
@@ -197,6 +198,7 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discoun
 def _toward_prediction(projection: Projection, model: Subspace, discount: Floats) -> None:
     """In place, moves samples that share of the way to what the other bands predict, and the fit with them.
 
+    A gross error moves further, so that what stays of it does not grow with its size.
     With leverage h and weight w, a sample pulls its own fit by w h / (1 - h + w h) of its distance from that.
     """
     leverage = model.leverage
@@ -206,7 +208,9 @@ def _toward_prediction(projection: Projection, model: Subspace, discount: Floats
         ]
         marks, own, spectrum = projection.outlier[band, *line], leverage[band], model.basis[band, :, None, None]
         weight, share = np.maximum(1 - marks / (MISSING - 1), 0), discount[band, *place] * (marks != MISSING)
-        move = share * (projection.fit[band, *line] - projection.values[band, *line]) / (1 - own)
+        error = (projection.fit[band, *line] - projection.values[band, *line]) / (1 - own)
+        share = 1 - (1 - share) / np.maximum(share * np.abs(error) / _OF_A_NOISY_ELEMENT, 1)
+        move = share * error
         projection.values[band, *line] += move * (1 - own + weight * own)
         change = spectrum / (1 + 1 / model.eigenvalues[:, None, None]) * (move * weight)
         projection.coefficients[:, *line] += change
