@@ -47,6 +47,13 @@ def test_little_is_taken_from_a_sample_of_a_pixel_that_is_far_from_the_scenes_sp
     assert np.quantile(removed, 0.99) < most and rms(removed) > 0.6
 
 
+def test_little_is_taken_beside_a_pixel_that_is_set_aside(stats):
+    cube = CUBE.copy()
+    cube[:, 5::10, 5::10] += (60 * np.sqrt(stats.eigenvalues[2]) * stats.basis[:, 2] * stats.noise)[:, None, None]
+    removed = np.abs(cube - restored(cube, stats=stats)) / SIGMA
+    assert np.quantile(removed[:, 5::10, 6::10], 0.99) < 1.6 < np.quantile(removed[:, 5::10, 7::10], 0.95)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_lone_pixel_of_another_material_is_kept(stats, method):
     cube, places = CUBE[:, :56, :56].copy(), np.s_[:, 6::12, 6::12]
