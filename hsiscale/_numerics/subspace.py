@@ -198,7 +198,8 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discoun
 def _toward_prediction(projection: Projection, model: Subspace, discount: Floats) -> None:
     """In place, moves samples that share of the way to what the other bands predict, and the fit with them.
 
-    A gross error moves further, so that what stays of it does not grow with its size.
+    A gross error moves further, so that what stays of it does not grow with its size. But where the bands on both
+    sides misfit too, the prediction is at fault, and the odds of the share fall with the square of that misfit.
     With leverage h and weight w, a sample pulls its own fit by w h / (1 - h + w h) of its distance from that.
     """
     leverage = model.leverage
@@ -209,6 +210,11 @@ def _toward_prediction(projection: Projection, model: Subspace, discount: Floats
         marks, own, spectrum = projection.outlier[band, *line], leverage[band], model.basis[band, :, None, None]
         weight, share = np.maximum(1 - marks / (MISSING - 1), 0), discount[band, *place] * (marks != MISSING)
         error = (projection.fit[band, *line] - projection.values[band, *line]) / (1 - own)
+        beside = (abs(band - 1), band + 1 if band + 1 < len(leverage) else band - 1)
+        misfit = np.array([projection.fit[at, *line] - projection.values[at, *line] for at in beside])
+        misfit *= [projection.outlier[at, *line] == 0 for at in beside]
+        of_scene = np.maximum((misfit * np.sign(error)).min(0) / _OF_A_NOISY_ELEMENT, 1) ** 2
+        share = share / (share + (1 - share) * of_scene)
         share = 1 - (1 - share) / np.maximum(share * np.abs(error) / _OF_A_NOISY_ELEMENT, 1)
         move = share * error
         projection.values[band, *line] += move * (1 - own + weight * own)

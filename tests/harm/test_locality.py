@@ -382,12 +382,20 @@ def test_a_whole_discount_is_as_good_as_a_mask(turn):
 @pytest.mark.parametrize("size", [40, 200])
 def test_what_a_half_masked_element_keeps_of_an_error_does_not_grow_with_it(size):
     cube, stats, element = CUBE.copy(), surveyed(CUBE), np.zeros((40, 100), bool)
-    cube[6:9, 40:43, 29:32] += size * SIGMA  # a cluster, which is spared as an object
+    cube[7, 40:43, 29:32] += size * SIGMA  # a cluster, which is spared as an object
     element[7, 30] = True
     masked, halved = (
         restored(cube, stats=replace(stats, discount=share * element.astype("f4")))[7, 41, 30] for share in (1, 0.5)
     )
     assert abs(halved - masked) < 3.5 * SIGMA
+
+
+def test_a_half_masked_element_keeps_a_feature_that_the_bands_beside_it_have_too():
+    cube, element = CUBE.copy(), np.zeros((40, 100), "f4")
+    cube[6:9, 40:43, 29:32] += 40 * SIGMA
+    element[7, 30] = 0.5
+    kept = restored(cube, stats=replace(surveyed(CUBE), discount=element)) - CUBE
+    assert kept[7, 41, 30] > 35 * SIGMA
 
 
 def test_an_object_along_part_of_a_column_does_not_condemn_it():
