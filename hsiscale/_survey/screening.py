@@ -46,6 +46,7 @@ _ROUNDS = 3  # strong garbage hides faint garbage
 _SWAMPING = 0.25  # of the whitened variance. Garbage that holds more hides so much that real materials look lone.
 _PIXELS_PER_BAND = 4  # of fewer, every pixel is far from the others
 _STANDS_OUT = 1.5, 2.0  # times what all but a few lines stay below; those of real scenes reach 1.3
+_BRIGHTNESS = 0.25  # of a line's step in brightness counts. A road makes one too, and is dimmed if it has no weight.
 _MEDIAN_OF = 15  # pixels of a line, of which a patch takes few
 
 
@@ -167,7 +168,7 @@ def _line_weights(image: Floats, cube: Floats, live: Mask, mean: Floats, moments
     given = np.where(np.isfinite(image[:, some]), image[:, some] - mean, cube[:, some])
     whitening = directions.T / scale
     brighter = whitening @ mean.ravel()
-    whitening -= np.outer(brighter, brighter @ whitening) / (brighter @ brighter + 1e-30)  # such a line is a road
+    whitening -= (1 - _BRIGHTNESS) * np.outer(brighter, brighter @ whitening) / (brighter @ brighter + 1e-30)
     profile = median_where(combine(whitening, given), live[None, some], 1, 0)[:, 0, judged]
     size = np.zeros(len(judged))
     size[judged] = np.linalg.norm(profile - running_median(profile), axis=0)

@@ -43,6 +43,8 @@ _MOST_PATTERNS = 8  # bounds the work; a road is one, and a pedestal one for eac
 _ROWS_AT_A_TIME = 8  # of a residual, which then stays in the cache
 _PLAINLY_GROUND = 0.25  # in continuity, beyond the least; mixtures of unrelated stripes come within 0.05
 _PATTERN_BREADTH = 0.3  # less, and it is a few dead lines in neighbouring bands
+_LEADING = 0.05, 0.15  # of the largest line in a mode. With less, a line has under 2 % of its say in the spectrum.
+_TIERS = 2  # of such lines: a fault, and the scene's own bad lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,25 +192,27 @@ def _from_steps(
 ) -> tuple[Floats, Floats]:
     """The stripes (band, line) within the subspace, and for each line the strength of those that bands share.
 
-    What a line that dwarfs the rest teaches of the stripes' spectra holds for it alone.
+    What a line that dwarfs the rest teaches of the stripes' spectra holds for it alone. So the others are estimated
+    again without it, and one that stands out far less along its spectrum has to do so again.
     """
 
-    def estimate(weights: Floats, striped: float, flawed: Floats | float = 0.0) -> tuple[Floats, float, Floats]:
-        if len(basis) < FEW_BANDS:  # so few cannot show that a spectrum is no ground's, or a line no road
-            striped, flawed = 0.0, 0.0
-        prior, shared = step_filter(steps, weights, halves, 1, unknown, basis, striped, flawed)
+    def estimate(weights: Floats, flawed: Floats, tiers: int) -> tuple[Floats, Floats]:
+        # So few bands cannot show that a spectrum is no ground's, or a line no road.
+        enough = len(basis) >= FEW_BANDS
+        striped, at_steps = enough * max(evidence.widespread > 0, flawed.max()), enough * worse_end(flawed)
+        prior, shared = step_filter(steps, weights, halves, 1, unknown, basis, striped, at_steps)
         mean_steps = combine(prior.filters, halves.means(steps, weights)[:, :1])
         modes = prior.stripes(mean_steps, halves.counts(weights).sum(0, keepdims=True))[:, 0]
-        strength = float((prior.patterns**2).sum(0) @ shared / (_FAINTEST * len(basis)))
-        return basis @ prior.patterns @ modes, strength, prior.shared @ dwarfing(np.abs(modes - running_median(modes)))
+        with_all, size = basis @ prior.patterns @ modes, np.abs(modes - running_median(modes))
+        of_all = np.full(len(flawed), (prior.patterns**2).sum(0) @ shared / (_FAINTEST * len(basis)))
+        leading = np.interp(size / (size.max(1, keepdims=True) + 1e-30), _LEADING, (0, 1))
+        gross = np.clip(prior.shared @ (dwarfing(size) * leading), flawed, 1).astype(np.float32)
+        if tiers == 0 or not gross.any():
+            return with_all, of_all
+        found, strength = estimate(weights * (1 - worse_end(gross)), 0 * flawed, tiers - 1)
+        return found + gross * (with_all - found), strength + gross * (of_all - strength)
 
-    (weights, _), striped = step_weights(steps, valid, halves), evidence.widespread > 0
-    with_all, of_all, in_modes = estimate(weights, max(striped, evidence.gross.max()), worse_end(evidence.gross))
-    gross = np.clip(in_modes, evidence.gross, 1).astype(np.float32)
-    if not gross.any():
-        return with_all, np.full(len(gross), of_all)
-    found, strength, _ = estimate(weights * (1 - worse_end(gross)), striped)
-    return found + gross * (with_all - found), strength + gross * (of_all - strength)
+    return estimate(step_weights(steps, valid, halves)[0], evidence.gross, _TIERS)
 
 
 def pattern_images(patterns: Floats, projection: Projection, levels: Floats, turned: bool) -> Floats:

@@ -474,3 +474,19 @@ def test_one_column_does_not_teach_a_real_scene_shared_stripes(shared):
     spoilt[166:172, :, 27] += 0.5 * np.nanstd(cube[166:172], (1, 2))[:, None]
     plain, stats = surveyed(cube), surveyed(spoilt)
     assert np.abs((stats.offset - plain.offset) / plain.noise[:, None])[150:180, 36:].max() < 1.5
+
+
+@pytest.mark.parametrize(("where", "factor"), [(np.s_[:, 80], 2), (np.s_[:, :, 70], 0.5)], ids=["row", "column"])
+def test_a_line_that_is_far_brighter_or_darker_does_not_raise_a_real_scenes_noise(shared, where, factor):
+    cube = hsiscale.open_cube(shared / "cubes" / "abu-urban-1.mat").to_numpy()
+    spoilt = cube.copy()
+    spoilt[where] *= factor
+    np.testing.assert_allclose(surveyed(spoilt).noise, surveyed(cube).noise, rtol=0.1)
+
+
+def test_a_bad_column_does_not_condemn_a_sound_one_that_leans_to_its_spectrum(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "abu-beach-1.mat")[:, :110, :110].to_numpy()
+    cube[10:72, :, 84] *= 2
+    stats = surveyed(cube)
+    correction = np.abs(stats.offset / stats.noise[:, None]).max(0)
+    assert correction[84] > 100 and np.delete(correction, 84).max() < 1
