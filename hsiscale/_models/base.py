@@ -58,6 +58,13 @@ class Tile:
         jumps = self.line_offsets(stats)
         return self.data if jumps is None else self.data - np.expand_dims(jumps, stats.element_axis)
 
+    def corrected(self, values: Floats, stats: Statistics, at: tuple[int, Integers, Integers]) -> Floats:
+        """Values (..., sample) at these places of one band, without their lines' stripes."""
+        gain, offset = (np.broadcast_to(table, self.data.shape)[at] for table in self.corrections(stats))
+        if (jumps := self.line_offsets(stats)) is not None:
+            offset = offset + jumps[at[0], at[3 - stats.element_axis]]
+        return np.asarray((values - offset) / gain)
+
 
 @dataclass(frozen=True)
 class Solution:

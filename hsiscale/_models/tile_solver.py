@@ -120,11 +120,14 @@ class TileSolver:
             seen[band][kept], flags[band][kept] = np.nan, 0
             # Among clipped bands a sample has no neighbours to vouch for it, and the fit is a wild guess. Those bands
             # say only that the pixel is bright, so the guess may raise it to the ceiling, but may not lower it.
-            outliers = flags[band] == Flag.OUTLIER
-            np.minimum(solved[band], bounds.ceiling[band], out=solved[band], where=outliers)
-            y, x = np.nonzero(outliers & (solved[band] < seen[band]))
-            y, x = np.array([y, x])[:, between_clipped(data, bands, bounds, (int(band), y, x))]
-            solved[band, y, x], flags[band, y, x] = seen[band, y, x], 0
+            # Both limits lose their stripe, as the sample would if it had just escaped the flag.
+            y, x = np.nonzero(flags[band] == Flag.OUTLIER)
+            limits = np.array([seen[band, y, x], np.full(len(y), bounds.ceiling[band])], np.float64)
+            given, ceiling = tile.corrected(limits, self.stats, (band, y, x)) if self.model.corrects_stripes else limits
+            solved[band, y, x] = np.minimum(solved[band, y, x], ceiling)
+            spared = (solved[band, y, x] < given) & between_clipped(data, bands, bounds, (int(band), y, x))
+            y, x = y[spared], x[spared]
+            solved[band, y, x], flags[band, y, x] = given[spared], 0
             replaced[y, x] -= 1
         solved[absent], flags[absent] = data[bands[absent]], 0
         balance = Balance.of(seen, solved, flags, self.stats, self.model)

@@ -144,6 +144,13 @@ def test_a_bright_sample_between_clipped_bands_is_not_lowered_but_a_lone_one_is(
     np.testing.assert_allclose(result[22, [40, 60], 20], [4000, CLEAN[22, 60, 20]], atol=3 * NOISE)
 
 
+def test_a_sample_that_is_spared_between_clipped_bands_still_loses_its_stripe():
+    cube = counts(with_panel())
+    cube[22, :, 20] += 12 * NOISE
+    cube[20:22, 40, 20], cube[22, 40, 20], cube[23:25, 40, 20] = 4095, 4000, 4095
+    assert restored(cube)[22, 40, 20] == pytest.approx(4000 - 12 * NOISE, abs=3 * NOISE)
+
+
 @pytest.mark.parametrize("kind", ["whole numbers", "repeated pixels", "salt", "rare salt", "stuck column"])
 def test_other_piles_are_no_ceiling(kind):
     cube, random = counts(CLEAN), np.random.default_rng(0)
