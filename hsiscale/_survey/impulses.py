@@ -7,13 +7,15 @@ from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.filling import median_of_four
 from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._survey.elements import STUCK
-from hsiscale._survey.robust import MAD, narrow, quantiles, steady_quantiles, thinned, thinned_steps
+from hsiscale._survey.robust import FAULTY_SHARE, MAD, narrow, quantiles, steady_quantiles, thinned, thinned_steps
 
 _QUARTILES = [0.25, 0.5, 0.75]
 _GROSS = 4  # deviations, which noise reaches once in 16,000 samples
 _UNSHARED = np.float32(0.6)  # of an impulse's departure is left after taking away that of the pixels around it
 _RAMP = np.float32(0.3)  # of either limit, over which a sample fades out. One that flipped could outweigh the noise.
 _SMALLEST_PILE = 12  # samples, which chance does not put in one narrow range
+_LARGEST_PILE = 2  # times the samples outside any pile. A larger one is the band's own, as in one that is all noise.
+_NEXT_TO_PILE, _THINNEST = 0.1, 0.2  # deviations; and the least ratio of the densities within that, on its two sides
 _PILE_DENSITY = 4.0  # times that of the values around, so that three in four of a pile's samples are impulses
 _STEP = 1.4  # times the usual step between pixels. With less, the pixels around would be no better than the impulse.
 _WIDEST_STUCK = 8  # lines; so many side by side are no patch
@@ -117,12 +119,12 @@ def impulse_ranges(cube: Floats) -> Floats:
             blind = abs(guess[hit].mean() - guess.mean()) < (0.05 + 4 / np.sqrt(hit.sum())) * guess.std()
             miss = np.abs(line - guess)
             # At the end of the range only its distance from the neighbouring bands tells an impulse from clipping.
-            inner = len(ordered) and ordered[0] < low and high < ordered[-1]
+            inner = _inner(ordered, len(line), pile, max(_NEXT_TO_PILE * deviations[band], 1.5 * quantum))
             far = inner or np.median(miss[hit]) > 3 * np.nanmedian(miss[~hit])
             in_image = (low <= cube[band]) & (cube[band] <= high)
             # Many bands fill a sample better than its noise, so there even an impulse near the true value is worth it.
             worth = len(cube) >= FEW_BANDS or _stand_out(cube[band], in_image)
-            if blind and far and worth and not _in_patches(in_image):
+            if blind and far and worth and hit.sum() < _LARGEST_PILE * len(ordered) and not _in_patches(in_image):
                 found[band, slot] = pile
             else:  # it is even ground, whose rim would be the next pile
                 ordered = ordered[np.abs(ordered - (low + high) / 2) > high - low]
@@ -155,6 +157,14 @@ def _pile(ordered: Floats, deviation: float, quantum: float) -> tuple[float, flo
     place, best = np.unravel_index(surplus.argmax(), surplus.shape)
     centre = centres[place, 0]
     return (centre - widths[best], centre + widths[best]) if surplus[place, best] >= _SMALLEST_PILE else None
+
+
+def _inner(ordered: Floats, count: int, pile: tuple[float, float], reach: float) -> bool:
+    """Whether the other values go on past a pile. A fault beyond a floor is rare, and does not lie right next to it."""
+    low, high = pile
+    start, below, above, end = np.searchsorted(ordered, [low - reach, low, high, high + reach])
+    thin, thick = sorted((below - start, end - above))
+    return bool(min(below, len(ordered) - above) > FAULTY_SHARE * count or thin > 1 + _THINNEST * thick)
 
 
 def _stand_out(image: Floats, hit: Mask) -> bool:

@@ -14,11 +14,11 @@ import numpy as np
 from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.gaps import RUN
+from hsiscale._survey.robust import FAULTY_SHARE
 
 _SMALLEST_PILE = 8  # samples. Whole numbers tie a few times at the top of real scenes' bright patches.
 _FEWEST_LEVELS = 24  # with fewer, as in a drawing without noise, every value is a pile
 _APART = 0.2  # of the spread of the columns' highs: a pile so far above the next value is no tie by chance
-_FAULTY = 0.02  # of a band may lie above its ceiling: 1 %, and the error of the sample
 _RIVALS, _ABOVE_RIVALS = 8, 4  # values on either side of a pile, and how many times as frequent as any of them it is
 _PASSING, _THINNER = 2, 12  # values just above a pile, and how many times as dense the tail just below it may be
 _TOGETHER = 0.2  # the share of a pile that lies together, beyond chance; a ragged patch has twice that
@@ -73,7 +73,7 @@ class Peaks:
         for value in np.union1d(values[bands > 1], shared).astype(np.float32)[::-1]:
             fewest = 1 if (found == value).sum() >= _SMALLEST_PILE else _SMALLEST_PILE // 2
             piled_below = (column_highs == value).sum(1) >= fewest
-            piled_below &= (spectra > value).sum(1) <= _FAULTY * spectra.shape[1]
+            piled_below &= (spectra > value).sum(1) <= FAULTY_SHARE * spectra.shape[1]
             found[((self.value == value) | piled_below) & (count > 0) & (found > value)] = value
         return found
 
@@ -88,7 +88,7 @@ def _hidden_ceilings(spectra: Floats, top: Floats) -> Floats:
     piles = top.copy()
     for band, line in enumerate(spectra):
         values, counts = np.unique(line[np.isfinite(line)], return_counts=True)
-        near_top = counts.sum() - counts.cumsum() <= _FAULTY * len(line)
+        near_top = counts.sum() - counts.cumsum() <= FAULTY_SHARE * len(line)
         for place in np.flatnonzero(near_top & (counts >= _SMALLEST_PILE)).tolist():
             rivals = np.append(counts[max(place - _RIVALS, 0) : place], counts[place + 1 : -1][:_RIVALS])
             if counts[place] > _ABOVE_RIVALS * rivals.max(initial=1) and not _goes_on(line, values, place):

@@ -24,6 +24,7 @@ from scipy.ndimage import binary_dilation, gaussian_filter
 import hsiscale
 from hsiscale._models.registry import METHODS
 from hsiscale._numerics.subspace import Projection
+from hsiscale._survey.impulses import impulse_ranges
 from hsiscale._survey.robust import signal_range
 
 CUBE = striped(noisy(mixture(100, 100, 40)))
@@ -490,3 +491,32 @@ def test_a_bad_column_does_not_condemn_a_sound_one_that_leans_to_its_spectrum(sh
     stats = surveyed(cube)
     correction = np.abs(stats.offset / stats.noise[:, None]).max(0)
     assert correction[84] > 100 and np.delete(correction, 84).max() < 1
+
+
+def with_a_band_at_the_floor():
+    """As in a water absorption band of a reflectance product."""
+    cube = noisy(mixture(100, 100, 40))
+    cube[18:23] = np.maximum(np.random.default_rng(1).normal(-2 * SIGMA, 10 * SIGMA, (5, 100, 100)), 0)
+    return cube
+
+
+@pytest.mark.parametrize("where", [np.s_[18:23, 50:53, 50:53], np.s_[18:23, :, 50]], ids=["patch", "column"])
+def test_a_fault_below_the_floor_does_not_turn_the_floor_into_impulses(where):
+    cube = with_a_band_at_the_floor()
+    before = restored(cube)
+    cube[where] -= 30 * SIGMA
+    assert np.isnan(impulse_ranges(cube)).all()
+    assert far_move(before, restored(cube), where, 10 * SIGMA) < 1
+
+
+def test_a_pile_that_the_noise_only_just_passes_is_still_impulses():
+    random = np.random.default_rng(0)
+    cube = random.normal(2.3, 1, (20, 100, 100)).astype("f4")
+    cube[7][random.random((100, 100)) < 0.1] = 0
+    low, high = impulse_ranges(cube)[7, 0]
+    assert low <= 0 <= high
+
+
+def test_a_real_band_that_is_all_floor_and_ceiling_does_not_come_back_constant(shared):
+    cube = hsiscale.open_cube(shared / "products" / "neon_sjer.h5").to_numpy()
+    assert restored(cube)[297].mean() == pytest.approx(cube[297].mean(), abs=0.1)
