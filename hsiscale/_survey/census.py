@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.ndimage import binary_opening
+from scipy.ndimage import binary_opening, grey_closing
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
@@ -15,6 +15,7 @@ from hsiscale._survey.saturation import Peaks
 
 CELL = 48  # side of the sample's windows, in which a heading can be told; live pixels are counted in such squares
 _SHORTEST_DEAD_RUN = 8  # pixels; fewer may be equal by chance
+_FAULT_ON_A_FILL = 0.2  # of a line; a square of 1 % of the pixels takes half as much
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +46,14 @@ class Lines:
         still = (self.low[active] >= self.high[active]) & (self.low < ceilings[:, None])[active] & judged
         # Where most bands of a line, or most lines of a band, stand still, it is the scene that is flat.
         dead = still & (still.mean(0) <= 0.5) & (still.sum(1, keepdims=True) <= 0.5 * judged.sum())
-        lost = (self.live == 0) & (self.blank >= _SHORTEST_DEAD_RUN)
+        return dead | self._lost()
+
+    def _lost(self) -> Mask:
+        """The narrow runs of lines that hold a fill. A fault may lie on one, but the lines beside it have far more."""
+        beside = grey_closing(self.live, WIDEST_FAULT + 1, mode="nearest")
+        lost = (self.live <= _FAULT_ON_A_FILL * np.minimum(self.blank, beside)) & (self.blank >= _SHORTEST_DEAD_RUN)
         border = binary_opening(np.pad(lost, WIDEST_FAULT, constant_values=True), np.ones(WIDEST_FAULT + 1))
-        return dead | (lost & ~border[WIDEST_FAULT:-WIDEST_FAULT])
+        return np.asarray(lost & ~border[WIDEST_FAULT:-WIDEST_FAULT])
 
 
 @dataclass(frozen=True, eq=False)

@@ -104,9 +104,9 @@ def _hidden_ceilings(spectra: Floats, top: Floats) -> Floats:
 
 
 def _goes_on(line: Floats, values: Floats, place: int) -> bool:
-    """Whether the ground's values pass a pile, which is then a flat patch. Faults above a ceiling lie far thinner."""
+    """Whether the ground's values pass a small pile, which is then a flat patch. Faults above a ceiling lie thinner."""
     below = np.sort(line[line < values[place]]).astype(np.float64)
-    if place + _PASSING >= len(values) or not len(below):
+    if place + _PASSING >= len(values) or not len(below) or (line == values[place]).mean() > FAULTY_SHARE:
         return False
     pile = float(values[place])
     reach = min(pile - below[-min(_THINNER * _PASSING, len(below))], (pile - np.median(below)) / 2)

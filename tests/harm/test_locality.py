@@ -520,3 +520,52 @@ def test_a_pile_that_the_noise_only_just_passes_is_still_impulses():
 def test_a_real_band_that_is_all_floor_and_ceiling_does_not_come_back_constant(shared):
     cube = hsiscale.open_cube(shared / "products" / "neon_sjer.h5").to_numpy()
     assert restored(cube)[297].mean() == pytest.approx(cube[297].mean(), abs=0.1)
+
+
+def as_a_product():
+    """With blanked bands, clipped ones, and a column that is lost in every band."""
+    cube = noisy(mixture(100, 100, 40))
+    cube[10:14] = np.minimum(cube[10:14], np.quantile(cube[10:14], 0.9))
+    cube[20:23], cube[30], cube[:, :, 80] = 0, 0.5, 0
+    return cube
+
+
+@pytest.mark.parametrize("size", [10 * SIGMA, 100 * SIGMA, -1e9])
+@pytest.mark.parametrize(
+    "where",
+    [np.s_[:, 60:61, :], np.s_[:, 50:53, 79:82], np.s_[5:6, 50:59, 75:85], np.s_[:, 50:58, 40:48]],
+    ids=["row", "on the lost column", "there in one band", "patch"],
+)
+def test_a_fault_changes_no_verdict_on_a_blank_band_a_ceiling_or_a_lost_column(where, size):
+    cube = as_a_product()
+    plain, before = surveyed(cube), restored(cube)
+    cube[where] += size
+    stats = surveyed(cube)
+    np.testing.assert_array_equal(stats.active, plain.active)
+    np.testing.assert_array_equal(stats.saturation, plain.saturation)
+    assert far_move(before, restored(cube, stats=stats), where) < 3
+
+
+def test_the_few_pixels_at_the_tip_of_a_gap_between_swaths_are_no_lost_column():
+    cube, (y, x) = noisy(mixture(100, 100, 40)), np.mgrid[:100, :100]
+    cube[:, y < 92 - 4 * np.abs(x - 50)] = 0
+    assert not surveyed(cube).dead.any()
+
+
+def test_a_plausible_patch_does_not_hide_a_ceiling_that_clips_a_tenth_of_a_real_scene(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "Reno150-150-100.mat").to_numpy()[:, :110, :110]
+    cube[10:14] = np.minimum(cube[10:14], 14192)
+    cube[:, 50:58, 40:48] += 2 * cube.std()
+    assert surveyed(cube).saturation[10:14].tolist() == [14192] * 4
+
+
+@pytest.mark.parametrize("where", [np.s_[:, 60:61, :], np.s_[:, 50:53, 79:82]], ids=["row", "patch"])
+def test_a_fault_in_a_real_scene_leaves_its_blank_bands_out_and_its_lost_column_bridged(shared, where):
+    cube = hsiscale.open_cube(shared / "cubes" / "jasperRidge2_R198.mat").to_numpy()
+    cube[10:14], cube[40:46], cube[70], cube[:, :, 80] = np.minimum(cube[10:14], 811), 0, 7, 0
+    plain, before = surveyed(cube), restored(cube)
+    cube[where] += 2 * cube.std()
+    stats = surveyed(cube)
+    np.testing.assert_array_equal(stats.active, plain.active)
+    after = restored(cube, stats=stats)
+    assert far_move(before[plain.active], after[plain.active], where, plain.noise[:, None, None]) < 3
