@@ -11,10 +11,9 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.gaps import LARGEST
-from hsiscale._survey.robust import narrow
+from hsiscale._survey.robust import FAULTY_SHARE, narrow
 from hsiscale._survey.sample import SwathWindows
 
-_FAULTY = 0.02  # of a line, and one sample more, may lie above its ceiling
 _SMALLEST_PILE = 6  # samples of a line. A map that repeats pixels gives up to four.
 _BELOW, _LEVELS_BELOW = 8, 4  # the samples next below a pile, and the values among them, of which whole numbers tie
 _FEWEST_CEILINGS = 3  # different ones; `saturation` judges a pile at one value
@@ -48,7 +47,7 @@ def _piles(lines: Floats) -> tuple[Floats, Integers]:
     if length < _SMALLEST_PILE + _BELOW or not repeated.any():
         return none
     ordered = np.sort(lines, 1)
-    values = ordered[:, -2 - int(_FAULTY * length)]
+    values = ordered[:, -2 - int(FAULTY_SHARE * length)]  # one sample more may lie above a line's ceiling
     members = (lines == values[:, None]) & np.isfinite(values)[:, None]
     counts, first = members.sum(1), (ordered < values[:, None]).sum(1)
     below = np.take_along_axis(ordered, np.maximum(first[:, None] - np.arange(_BELOW + 1), 0), 1)

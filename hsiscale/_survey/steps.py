@@ -19,14 +19,13 @@ from hsiscale._survey.rounds import Estimate, alternate
 from hsiscale._survey.sample import Sample, Swath, SwathWindows
 from hsiscale._survey.screening import drop_far
 from hsiscale._survey.statistics import Direction, Statistics, spectral_breaks
-from hsiscale._survey.stripes import Stripes
+from hsiscale._survey.stripes import FAINTEST_STRIPES, Stripes
 from hsiscale._survey.tables import Search, Tables, refined
 from hsiscale._survey.texture import measure_texture
 
 FEWEST_PIXELS = 16  # of fewer, a deviation is uncertain by more than a fifth
 SCATTERED_PIXELS, _FEWEST_SCATTERED = 4096, 400  # of the whole scene; of fewer, 1 % may fill a tail by chance
 _ROUGH_ROWS = 100  # in the first of a swath's two rounds; more rows or rounds change under 0.02 dB
-_FAINT_STRIPES = 0.02  # of the noise's variance, which is under 0.1 dB
 _WILDEST = 1000  # in band ranges; it keeps the squares of the texture measures within float32
 
 
@@ -47,7 +46,7 @@ class Sampled:
         """
 
         def claim(lines: Stripes) -> tuple[float, ...]:
-            plain, lost = max(lines.widespread, _FAINT_STRIPES), bool(lines.dead.all(0).any())
+            plain, lost = max(lines.widespread, FAINTEST_STRIPES), bool(lines.dead.all(0).any())
             return plain, lost, lines.widespread, lines.independent, lines.found, float(lines.dead.mean())
 
         return claim(self.rows) > claim(self.columns)
@@ -68,7 +67,8 @@ def usable_bands(
     unbounded = Bounds.around(np.zeros((2, varying.sum())), None)
     image = Sample.of(swaths, varying, unbounded).image
     pixels = spectra[varying] if spectra.shape[1] >= _FEWEST_SCATTERED else thinned(image)
-    bulk = quantiles(np.where(np.abs(pixels) < LARGEST, pixels, np.nan), [TAIL, 1 - TAIL])
+    pixels = np.where(np.abs(pixels) < LARGEST, pixels, np.nan)
+    bulk = quantiles(pixels, [TAIL, 1 - TAIL])
     enough = _enough(image, Bounds.around(bulk, ceilings[varying])) & ~_constant(pixels, ceilings[varying])
     active = varying.copy()
     active[varying] = enough
@@ -77,7 +77,7 @@ def usable_bands(
 
 def _constant(pixels: Floats, ceilings: Floats) -> Mask:
     """The bands (band, pixel) that have one value below their ceiling, except for as few as a fault may change."""
-    values = np.where((np.abs(pixels) < LARGEST) & (pixels < ceilings[:, None]), pixels, np.nan)
+    values = np.where(pixels < ceilings[:, None], pixels, np.nan)
     count, usual = np.isfinite(values).sum(1), (values == quantiles(values, [0.5]).T).sum(1)
     return np.asarray((count >= FEWEST_PIXELS) & (usual > (1 - TAIL) * count))
 

@@ -28,7 +28,7 @@ from hsiscale._survey.slit import dust_shadows
 from hsiscale._survey.stripe_covariance import step_filter
 from hsiscale._survey.stripe_evidence import Evidence, dwarfing
 
-_FAINTEST = 0.02  # stripe variance as a share of the noise's; correcting less would gain under 0.1 dB
+FAINTEST_STRIPES = 0.02  # stripe variance as a share of the noise's; correcting less would gain under 0.1 dB
 _CERTAIN = 5.0  # standard errors
 _SURE_LENGTH = 64  # pixels. A sample has so many short rows that impulses make a few of them look dead.
 _WIDEST_GAINS = 0.1  # deviation of the prior for ordinary elements; a flat column says nothing of its gain
@@ -43,7 +43,7 @@ _MOST_PATTERNS = 8  # bounds the work; a road is one, and a pedestal one for eac
 _ROWS_AT_A_TIME = 8  # of a residual, which then stays in the cache
 _PLAINLY_GROUND = 0.25  # in continuity, beyond the least; mixtures of unrelated stripes come within 0.05
 _PATTERN_BREADTH = 0.3  # less, and it is a few dead lines in neighbouring bands
-_LEADING = 0.05, 0.15  # of the largest line in a mode. With less, a line has under 2 % of its say in the spectrum.
+_OF_THE_LARGEST = 0.05, 0.15  # line in a mode. With less, a line has under 2 % of its say in the spectrum.
 _TIERS = 2  # of such lines: a fault, and the scene's own bad lines
 
 
@@ -156,7 +156,7 @@ def refined(levels: Levels, beyond: Floats, model: Subspace, elements: bool, wan
     basis = np.hstack([model.basis, patterns])
     level, inside, unknown = _shrunk(observed, error, basis, np.inf)
     length = float(np.median(fits.count[known]))
-    faintest = max(_FAINTEST, 1.5 / length)  # a stripe below the error of a line's mean cannot be measured
+    faintest = max(FAINTEST_STRIPES, 1.5 / length)  # a stripe below the error of a line's mean cannot be measured
     if model.taps is not None:  # whitening the noise that bands share amplifies stripes that they do not
         faintest /= (model.taps**2).sum(1).mean()
     evidence = Evidence.of(observed - basis @ inside, fits.split * scale, known, faintest)
@@ -204,8 +204,8 @@ def _from_steps(
         mean_steps = combine(prior.filters, halves.means(steps, weights)[:, :1])
         modes = prior.stripes(mean_steps, halves.counts(weights).sum(0, keepdims=True))[:, 0]
         with_all, size = basis @ prior.patterns @ modes, np.abs(modes - running_median(modes))
-        of_all = np.full(len(flawed), (prior.patterns**2).sum(0) @ shared / (_FAINTEST * len(basis)))
-        leading = np.interp(size / (size.max(1, keepdims=True) + 1e-30), _LEADING, (0, 1))
+        of_all = np.full(len(flawed), (prior.patterns**2).sum(0) @ shared / (FAINTEST_STRIPES * len(basis)))
+        leading = np.interp(size / (size.max(1, keepdims=True) + 1e-30), _OF_THE_LARGEST, (0, 1))
         gross = np.clip(prior.shared @ (dwarfing(size) * leading), flawed, 1).astype(np.float32)
         if tiers == 0 or not gross.any():
             return with_all, of_all
