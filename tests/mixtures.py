@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import gaussian_filter, map_coordinates
+from scipy.ndimage import binary_dilation, gaussian_filter, map_coordinates
 
 import hsiscale
 
@@ -51,6 +51,13 @@ def rms(error):
     return float(np.sqrt(np.nanmean(np.square(error, dtype="f8"))))
 
 
+def far_move(before, after, where, noise=SIGMA):
+    """The largest change more than 8 pixels from a place, in noise deviations."""
+    near = np.zeros(before.shape[1:], bool)
+    near[where[1:]] = True
+    return np.nanmax((np.abs(after - before) / noise)[:, ~binary_dilation(near, np.ones((17, 17)))])
+
+
 def share_kept(change, spectrum):
     """Of a spectrum that was added to some pixels; `change` is (band, pixel)."""
     return float((spectrum @ change).mean() / (spectrum @ spectrum))
@@ -74,3 +81,12 @@ def on_a_map(clean, heading, order=1, roll=0.0, seed=1):
     size = [int(axis.max()) + 3 for axis in places]
     errors = SIGMA * (random.standard_normal((bands, *size)) + 0.8 * random.standard_normal((bands, 1, size[1])))
     return (clean + [map_coordinates(image, places, order=order) for image in errors]).astype("f4")
+
+
+def strongly_streaked(clean, size):
+    """On a map at 20 degrees, with streaks of so many deviations that a quarter of the bands share."""
+    cube, (y, x), angle = on_a_map(clean, 20, order=0), np.indices(clean.shape[1:]), np.radians(20)
+    lines, count = np.rint(x * np.cos(angle) + y * np.sin(angle)).astype(int), len(clean) // 4 + 1
+    levels = np.random.default_rng(5).standard_normal(lines.max() + 1)[lines]
+    cube[-count - 4 : -4] += (size * SIGMA * np.sin(np.arange(count) / 2))[:, None, None] * levels
+    return cube

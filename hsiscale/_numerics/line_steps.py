@@ -77,17 +77,18 @@ def worse_end(flaws: Floats) -> Floats:
     return np.maximum(flaws, np.roll(flaws, -1, -1))
 
 
-def step_weights(steps: Floats, valid: Mask, lines: Lines, flat: float | None = None) -> tuple[Floats, float]:
+def step_weights(steps: Floats, valid: Mask | Floats, lines: Lines, flat: float | None = None) -> tuple[Floats, float]:
     """Weights that favour flat ground: 2 flat / (flat + the local energy of the steps about their line's mean).
 
-    Also returns `flat`, the energy on flat ground, which is measured here unless it is given.
+    Also returns `flat`, the energy on flat ground, which is measured here unless it is given. A step may be `valid`
+    in part.
     """
     leading, weights, energy_of_flat = steps[:LEADING], valid.astype(np.float32), flat or 1.0
     for _ in range(2):
         squares = (lines.departures(leading, weights) ** 2).sum(0) * valid
         energy = np.abs(uniform_filter1d(squares, 3, axis=0)) + 2 * len(leading)  # no less than noise gives
         if flat is None and valid.any():
-            energy_of_flat = float(np.quantile(energy[valid], _FLATTEST))
+            energy_of_flat = float(np.quantile(energy[valid > 0], _FLATTEST))
         weights = valid * (2 * energy_of_flat / (energy + energy_of_flat))
     return weights, energy_of_flat
 

@@ -57,8 +57,9 @@ def streak_images(parts: Components, streaks: Streaks, row: int = 0) -> Floats:
         slopes += streaks.wander * swings(upright(heading, guides), slope_of(heading))
     lines = lines_along(slopes, row)
     steps, valid = steps_across(images, live)
-    weights, _ = step_weights(steps, valid, lines, streaks.flat)
-    weights /= np.maximum(worse_end(upright(heading, parts.strangeness)) / _ORDINARY, 1) ** 2
+    trust = 1 - worse_end(upright(heading, guessed(parts)))
+    trust /= np.maximum(worse_end(upright(heading, parts.strangeness)) / _ORDINARY, 1) ** 2
+    weights, _ = step_weights(steps, valid * trust, lines, streaks.flat)
     mean_steps = combine(model.filters, lines.means(steps, weights))
     found = lines.spread(model.stripes(mean_steps, lines.along(lines.counts(weights))))
     # Mapping by nearest neighbour makes a staircase of each line, which no mean along it can follow. So where a mode is
@@ -69,6 +70,12 @@ def streak_images(parts: Components, streaks: Streaks, row: int = 0) -> Floats:
         left = detail(combine(model.filters[strong], images) - found[strong], live)
         found[strong] += left * share * flatness / (share * flatness + 1 - share)
     return upright(heading, combine(model.patterns, found))
+
+
+def guessed(parts: Components) -> Floats:
+    """From 0 to 1 for a pixel that lacks more of its spectrum than most do. What fills its gaps has no streaks."""
+    usual = float(np.median(parts.known[parts.live])) if parts.live.any() else 1.0
+    return 1 - np.minimum(parts.known / max(usual, 1e-6), 1) ** 2
 
 
 def lines_along(slopes: Floats, row: int = 0) -> Lines:

@@ -132,13 +132,12 @@ class Components:
     level: Floats  # (y, x): the noise variance of a pixel's average band, which is 1 on average
     live: Mask
     strangeness: Floats  # see `fill`
+    known: Floats  # (y, x): the least share of any component's information that was not in outliers or gaps
 
     def window(self, part: tuple[slice, slice]) -> "Components":
         images = np.ascontiguousarray(self.images[:, *part])
-        variance = self.variance[:, *part]
-        return Components(
-            self.cube[:, *part], self.basis, images, variance, self.level[part], self.live[part], self.strangeness[part]
-        )
+        of_pixels = (image[part] for image in (self.level, self.live, self.strangeness, self.known))
+        return Components(self.cube[:, *part], self.basis, images, self.variance[:, *part], *of_pixels)
 
     def residual(self) -> Floats:
         residual = combine(self.basis, combine(self.basis.T, self.cube))
@@ -263,7 +262,8 @@ def components(projection: Projection, model: Subspace) -> Components:
         variance *= _shrunk_ratio(measured / variance[-1], model.unevenness, len(cube))
     if model.component_noise is not None:
         variance[:-1] *= model.component_noise.astype(np.float32)[:, None, None]
-    return Components(cube, basis.astype(np.float32), images, variance[:-1], variance[-1], projection.live, strangeness)
+    of_pixels = variance[-1], projection.live, strangeness, np.maximum(1 - lost.max(0), 0)
+    return Components(cube, basis.astype(np.float32), images, variance[:-1], *of_pixels)
 
 
 def pixel_noise(cube: Floats, fit: Floats, rank: int) -> Floats:

@@ -12,7 +12,7 @@ from scipy.ndimage import map_coordinates, median_filter
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.images import combine
 from hsiscale._numerics.line_steps import Lines, step_weights, steps_across, worse_end
-from hsiscale._numerics.streaks import REACH, Streaks, lines_along, slope_of, swings, upright
+from hsiscale._numerics.streaks import REACH, Streaks, guessed, lines_along, slope_of, swings, upright
 from hsiscale._numerics.subspace import Components
 from hsiscale._survey.noise import CLIP, LONGEST_LAG
 from hsiscale._survey.sample import Sample
@@ -65,13 +65,16 @@ class Course:
     def guides(self) -> Integers:
         return np.sort(np.argsort(-self.variance, kind="stable")[:_MOST_GUIDES])
 
-    def without_lines(self, cube: Floats, live: Mask, columns: slice) -> Floats:
-        """A swath's cube less its mean along each line. The scene loses a little of its variance, and no direction."""
-        alive, cells = upright(self.heading, live), upright(self.heading, self.lines.cells)[:, columns]
+    def without_lines(self, cube: Floats, weights: Floats, columns: slice) -> Floats:
+        """A swath's cube less its mean along each line, times the root of the weights that the mean is taken with.
+
+        The scene loses a little of its variance, and no direction.
+        """
+        weights, cells = upright(self.heading, weights), upright(self.heading, self.lines.cells)[:, columns]
         departures = replace(self.lines, cells=upright(self.heading, cells)).departures(
-            upright(self.heading, cube), alive
+            upright(self.heading, cube), weights
         )
-        departures *= alive
+        departures *= np.sqrt(weights)
         return upright(self.heading, departures)
 
 
@@ -110,8 +113,8 @@ def follow(residual: Floats, sample: Sample, heading: float, given: bool) -> Cou
 def streak_model(parts: Components, of_pixels: Floats, course: Course, spectra: Floats, noise: Floats) -> Streaks:
     """`spectra` (band, component) are those of the coefficient images, in units of the `noise`."""
     steps, valid = steps_across(upright(course.heading, parts.images), upright(course.heading, parts.live))
-    weights, flat = step_weights(steps, valid, course.lines)
-    weights *= 1 - worse_end(upright(course.heading, np.maximum(1 - of_pixels, 0)))
+    trust = 1 - worse_end(upright(course.heading, np.maximum(1 - of_pixels, guessed(parts))))
+    weights, flat = step_weights(steps, valid * trust, course.lines)
     variance = course.variance / np.maximum(1 - (parts.basis**2).sum(1), 0.2)  # the fit took its share of them
     independent = parts.basis.T @ (variance[:, None] * parts.basis)
     # A band that was interpolated from others has almost no noise, and would make every spectrum look narrow.

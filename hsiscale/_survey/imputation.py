@@ -15,6 +15,7 @@ from hsiscale._survey.robust import FAULTY_MISFIT, MAD, TAIL, median_where
 from hsiscale._survey.screening import drop_foreign
 
 _LARGE = 0.03  # of a band; the first model can do without so many pixels
+_MANY_BANDS = 0.15  # of a spectrum. A shorter gap is bridged about as well as the noise allows.
 _FITTED_ON = 10  # pixels for each band, at which the fit adds a twentieth to the error
 _ROUNDS, _ORDINARY = 3, 2.0  # of reweighting, so that a fault cannot bend the fit; deviations that have full weight
 _RIDGE = 1e-9  # of a band's variance, for bands that repeat each other
@@ -29,6 +30,7 @@ def screen_with_guess(image: Floats, dead: Mask) -> tuple[Floats | None, Floats]
 
     Screening needs whole spectra, and what it finds has already bent their guess. So that is made a second time.
     """
+    _drop_rare_gaps(image, dead)
     if (guess := imputed(image, dead)) is None:
         return None, drop_foreign(image, dead)
     weights, live = drop_foreign(guess, dead), np.asarray(np.isfinite(image).any(0))
@@ -39,6 +41,19 @@ def screen_with_guess(image: Floats, dead: Mask) -> tuple[Floats | None, Floats]
     if (again := imputed(image, dead, weights > 0.5)) is not None:
         np.copyto(guess, again, where=np.isfinite(guess) & np.isfinite(again))
     return guess, weights
+
+
+def _drop_rare_gaps(image: Floats, dead: Mask) -> None:
+    """In place, the few pixels that lack far more bands than the others, such as a cloud that is clipped in most.
+
+    Their guess would be an extrapolation. A line stays, so that the tables can mend the bands that it has.
+    """
+    missing = np.isnan(image).sum(0, np.int32)
+    if not (live := missing < len(image)).any():
+        return
+    lacking = missing - dead.sum(0)
+    gappy = live & (lacking > np.quantile(lacking[live], 1 - TAIL) + max(_MANY_BANDS * len(image), RUN))
+    image[:, gappy & ~_lines_of(gappy, live)] = np.nan
 
 
 def imputed(image: Floats, dead: Mask, trusted: Mask | bool = True) -> Floats | None:
@@ -94,8 +109,12 @@ def _stripes_and_faults(misses: Floats, sound: Mask, error: float) -> tuple[Floa
 
 def _with_their_lines(corrupt: Mask, live: Mask) -> Mask:
     """A dimmed line shows only where it crosses clipped ground, but the rest of it would bend the fit too."""
-    columns, rows = (corrupt.sum(axis) > np.maximum(_OF_A_LINE * live.sum(axis), _MEDIAN_OF) for axis in (0, 1))
-    return np.asarray(corrupt | columns | rows[:, None])
+    return corrupt | _lines_of(corrupt, live)
+
+
+def _lines_of(marked: Mask, live: Mask) -> Mask:
+    columns, rows = (marked.sum(axis) > np.maximum(_OF_A_LINE * live.sum(axis), _MEDIAN_OF) for axis in (0, 1))
+    return np.asarray(columns | rows[:, None])
 
 
 def _regression(guides: Floats, values: Floats, elsewhere: Floats) -> tuple[Floats, float]:

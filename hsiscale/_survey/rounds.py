@@ -173,8 +173,8 @@ def _sums(projection: Projection, swath: Sample, model: Subspace, weights: Float
     fill(replace(projection, values=cube[:-1]), model, spectral.REACH)
     filled = projection.outlier.sum((1, 2)) / MISSING - (~live).sum()
     details = DetailSums.of(cube[:-1], weights * live)
+    without_streaks = Products.of(course.without_lines(cube, weights * live, swath.columns), live) if course else None
     cube *= np.sqrt(weights)
-    without_streaks = Products.of(course.without_lines(cube, live, swath.columns), live) if course else None
     few = cube if len(filled) < SOME_BANDS else None
     residuals = noise.residual_sums(projection, model, weights)
     return _Sums(live, residuals, filled, Products.of(cube, live), without_streaks, details, few)

@@ -33,6 +33,7 @@ _SIGNIFICANT, _LEAST_PRIOR = 2.0, 0.25  # standard errors; and the share of thei
 # roughly. Otherwise a faint component on the same lines is amplified to stand in for a strong stripe.
 _OFF_PATTERN = 0.003
 _MOSTLY_SHARED = 0.1, 0.9  # of a mode's stripes. A switch at a half would change whole lines at a nudge.
+_ALL_STRIPES = 0.5, 0.9  # of what lasts in a mode was taken for stripes: from in doubt to plainly so
 _ALIKE = 0.2  # in the log of a variance: about its standard error, from a hundred lines
 _ALIKE_CORRELATIONS = 0.3  # in Fisher's z: the spread that chance gives several equal ones, from a hundred lines
 _SHORTEST = 0.1  # of the typical pair of stretches; a shorter one would count for little anyway
@@ -69,23 +70,26 @@ def step_filter(
     typical = float(np.median(paired[paired > 0])) if paired.any() else 1.0
     used = paired > _SHORTEST * typical
     first, second = (part.reshape(rank, -1)[:, used].astype(np.float64) for part in (means[:, :-1], means[:, 1:]))
-    shared: Floats = np.zeros((rank, rank))
+    shared = lasting = np.zeros((rank, rank))
     if used.sum() >= _FEWEST_STEPS:
         least = np.broadcast_to(flawed, counts[1:].shape).ravel()[used]
         lengths = np.minimum(paired[used] / typical, 1)
-        shared = _shared_stripes(first, second, lengths, least, scene / typical, independent, spectra, striped)
+        measured = first, second, lengths, least, scene / typical
+        shared, lasting = _shared_stripes(*measured, independent, spectra, striped)
 
     scene = scene + _OFF_PATTERN * np.trace(shared) * np.eye(rank)
     stripe, modes = eigh(independent + shared, scene)
     stripe, level = np.maximum(stripe, 0), np.ones(rank)
+    of_shared, of_lasting = (np.einsum("km,km->m", modes, part @ modes) for part in (shared, lasting))
+    long_tailed = np.interp(of_shared / (stripe + 1e-30), _MOSTLY_SHARED, (0, 1))
     if used.any():
         # The scene's steps are not independent along a line, so their mean is less sure than the weights say. The sum
         # of the two stretches also shows what lasts: 4 variances of the stripes, and half as much again for chance.
         a, b = modes.T @ first, modes.T @ second
-        error = np.maximum(robust_variance(a - b) / 2, robust_variance(a + b) / 2 - 6 * stripe)
+        # In a mode that is plainly stripes, any more is their long tail, which would switch the correction off.
+        plain = long_tailed * np.interp(of_shared / (of_lasting + 1e-30), _ALL_STRIPES, (0, 1))
+        error = np.maximum(robust_variance(a - b) / 2, (1 - plain) * (robust_variance(a + b) / 2 - 6 * stripe))
         level = np.maximum(typical * error, 0.5)
-    of_shared = np.einsum("km,km->m", modes, shared @ modes)
-    long_tailed = np.interp(of_shared / (stripe + 1e-30), _MOSTLY_SHARED, (0, 1))
     return StepFilter(modes.T, scene @ modes, stripe, level, long_tailed), of_shared
 
 
@@ -112,8 +116,11 @@ def _shared_stripes(
     independent: Floats,
     spectra: Floats,
     striped: float,
-) -> Floats:
-    """A pair of stretches counts with its length, up to 1 for the typical one, since a short one's means err more."""
+) -> tuple[Floats, Floats]:
+    """Their covariance, and that of all that lasts along the lines.
+
+    A pair of stretches counts with its length, up to 1 for the typical one, since a short one's means err more.
+    """
     rank, count = len(first), lengths.sum()
     first, second = first * np.sqrt(lengths), second * np.sqrt(lengths)
     size = ((first + second)[:LEADING] ** 2).sum(0)
@@ -139,7 +146,8 @@ def _shared_stripes(
     foreign = striped * _above(0, like_ground(spectra @ patterns, _GROUND_BREADTH))
     striplike = np.maximum(dense * _above(_STRIPE_RATIO, ratio), foreign * _above(_WALK_RATIO, ratio))
     striplike = averaging @ (striplike * _above(_PERIODIC, periodic))
-    return patterns * (lasting * striplike * correlations) @ patterns.T / 2
+    parts = patterns * np.maximum(correlations, 0) / 2
+    return parts * (lasting * striplike) @ patterns.T, parts @ patterns.T
 
 
 def _without_chance_ground(pattern: Floats, uncertainty: Floats, spectra: Floats, power: Floats) -> Floats:

@@ -9,6 +9,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from mixtures import (
     SIGMA,
+    far_move,
     mixture,
     noisy,
     restored,
@@ -17,9 +18,10 @@ from mixtures import (
     shared_by_bands,
     smooth_spectra,
     striped,
+    strongly_streaked,
     surveyed,
 )
-from scipy.ndimage import binary_dilation, gaussian_filter
+from scipy.ndimage import gaussian_filter
 
 import hsiscale
 from hsiscale._models.registry import METHODS
@@ -35,13 +37,6 @@ SHAPES = {"sample": (1, 1), "glint": (3, 3), "patch": (10, 10), "column": (100, 
 @cache
 def undisturbed(method):
     return restored(CUBE, method=method)
-
-
-def far_move(before, after, where, noise=SIGMA):
-    """The largest change more than 8 pixels from a place, in noise deviations."""
-    near = np.zeros(before.shape[1:], bool)
-    near[where[1:]] = True
-    return np.nanmax((np.abs(after - before) / noise)[:, ~binary_dilation(near, np.ones((17, 17)))])
 
 
 @st.composite
@@ -328,6 +323,13 @@ def test_a_column_that_is_bad_in_several_bands_is_mended_alone(shared, name, ban
     after = restored(spoilt)
     assert far_move(before, after, where, surveyed(cube).noise[:, None, None]) < 3
     assert rms((after - before)[where]) < 0.15 * rms((spoilt - cube)[where])
+
+
+def test_a_bad_row_does_not_switch_off_the_removal_of_streaks_that_outweigh_the_ground():
+    cube, where = strongly_streaked(mixture(100, 100, 60), 20), np.s_[:, 50:51, :]
+    spoilt = cube.copy()
+    spoilt[where] += 25 * SIGMA * np.sin(np.arange(60) / 3 + 1)[:, None, None]
+    assert far_move(restored(cube), restored(spoilt), where) < 3
 
 
 def test_one_bad_row_does_not_turn_the_detector():
