@@ -50,6 +50,7 @@ class Subspace:
     unevenness: float = 0.0  # the deviation of the log of a pixel's noise variance, beyond what its signal explains
     component_noise: Floats | None = None  # with taps: a factor on the noise variance of each whitened component
     resampled: bool = False  # whether one sample of the sensor may have gone into several pixels
+    rounding: Floats | float = 0.0  # the deviation of the error that storing a band as whole numbers gave it
 
     @property
     def leverage(self) -> Floats:
@@ -136,7 +137,7 @@ class Components:
 
     def window(self, part: tuple[slice, slice]) -> "Components":
         images = np.ascontiguousarray(self.images[:, *part])
-        of_pixels = (image[part] for image in (self.level, self.live, self.strangeness, self.known))
+        of_pixels = self.level[part], self.live[part], self.strangeness[part], self.known[part]
         return Components(self.cube[:, *part], self.basis, images, self.variance[:, *part], *of_pixels)
 
     def residual(self) -> Floats:

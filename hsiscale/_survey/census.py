@@ -11,10 +11,12 @@ from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.gaps import is_value, live_pixels
 from hsiscale._survey.robust import WIDEST_FAULT, narrow
+from hsiscale._survey.rounding import quanta
 from hsiscale._survey.saturation import Peaks
 
 CELL = 48  # side of the sample's windows, in which a heading can be told; live pixels are counted in such squares
 _SHORTEST_DEAD_RUN = 8  # pixels; fewer may be equal by chance
+_COMMON = 0.2  # of the ground has such a value, which is more than impulses take
 _FAULT_ON_A_FILL = 0.2  # of a line; a square of 1 % of the pixels takes half as much
 
 
@@ -38,7 +40,7 @@ class Lines:
         """Of blocks that follow each other."""
         return cls(*(np.concatenate([vars(part)[name] for part in parts], -1) for name in vars(parts[0])))
 
-    def dead(self, active: Mask, ceilings: Floats) -> Mask:
+    def dead(self, active: Mask, ceilings: Floats, spectra: Floats) -> Mask:
         """(active band, line): detector elements that never vary. Those with noise on them are found by `elements`."""
         if not active.any():
             return np.zeros((0, len(self.live)), bool)
@@ -46,7 +48,21 @@ class Lines:
         still = (self.low[active] >= self.high[active]) & (self.low < ceilings[:, None])[active] & judged
         # Where most bands of a line, or most lines of a band, stand still, it is the scene that is flat.
         dead = still & (still.mean(0) <= 0.5) & (still.sum(1, keepdims=True) <= 0.5 * judged.sum())
+        if dead.any():  # so it is where most bands hardly vary by more than their rounding
+            calm = self.high[active] < self.low[active] + 1.5 * quanta(spectra[active])[:, None]
+            dead &= (calm & np.isfinite(self.low[active])).mean(0) <= 0.5
+        for index in np.flatnonzero(dead.any(1)):
+            band = np.flatnonzero(active)[index]
+            dead[index, dead[index]] = ~self._of_the_ground(band, dead[index], spectra[band])
         return dead | self._lost()
+
+    def _of_the_ground(self, band: int, still: Mask, sampled: Floats) -> Mask:
+        """Whether each still line's value is common on the other lines too, as where noise is less than a count."""
+        values, which = np.unique(self.low[band, still], return_inverse=True)
+        ordered = np.sort(sampled)
+        share = (np.searchsorted(ordered, values, "right") - np.searchsorted(ordered, values)) / max(len(ordered), 1)
+        own = np.bincount(which, self.live[still]) / self.live.sum()
+        return np.asarray(share - own > _COMMON * (1 - own.sum()))[which]
 
     def _lost(self) -> Mask:
         """The narrow runs of lines that hold a fill. A fault may lie on one, but the lines beside it have far more."""
@@ -130,11 +146,12 @@ def _extremes(block: Floats, live: Mask, rows: Floats, columns: Floats, gaps: Ma
                 lacking |= alive[x] != valid
                 low[x], high[x] = min(low[x], value if valid else top), max(high[x], value if valid else -top)
             gaps[band] |= lacking
-            # Of a row it only matters whether it varies, so the first difference ends the search.
+            # Of a row it only matters whether it varies by more than a count, so a third value ends the search.
             least, most = top, -top
             for x in range(width):
                 if alive[x] and is_value(line[x]):
+                    third = least < most and line[x] != least and line[x] != most
                     least, most = min(least, line[x]), max(most, line[x])
-                    if least < most:
+                    if third:
                         break
             rows[0, band, y], rows[1, band, y] = least, most

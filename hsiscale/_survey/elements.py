@@ -30,6 +30,7 @@ _NOISY = 2.5  # times its neighbours' variance; below it an element is still wor
 _FADING = 0.6, 1.4  # times that excess, from trusted to masked. A whole column would otherwise change at a nudge.
 # The second quarter of the neighbours. Their median would jump where about half of them are noisy too.
 _CALM_RANKS = slice(BEYOND_A_FLAW // 4, BEYOND_A_FLAW // 2 + 1)
+_QUIETEST = 0.5  # of the model's noise variance counts as usual at least. Rounding hides all noise on some even ground.
 _UNEVEN = 2.0  # times the variance of its calmer half counts at most, so that one object does not condemn a column
 _WEAKEST = 0.3  # a lower gain would amplify the noise beyond what the other bands can tell
 STUCK = 0.8  # the share of an element's samples that lie in a pile of impulses
@@ -95,6 +96,7 @@ class ElementFits:
         """
         judged = self._judged
         usual, scatter = (median_where(values, judged, 1, 1) + 1e-3 for values in (self.variance, self.variance_spread))
+        usual = np.maximum(usual, _QUIETEST * (1 - leverage[:, None]))
         around = ranked_neighbours(np.where(judged, self.variance, usual), BEYOND_A_FLAW)[:, :, _CALM_RANKS].mean(2)
         ratio = np.minimum(self.variance, _UNEVEN * self.calmer) / np.maximum(usual, around)
         excess = ratio / np.maximum(median_where(ratio, judged, 0, 1), 1) - 1

@@ -10,6 +10,7 @@ from hsiscale._survey.derived_bands import DerivedBands
 from hsiscale._survey.elements import SHORTEST_LINE
 from hsiscale._survey.impulses import impulse_ranges, without_gross_outliers
 from hsiscale._survey.robust import TAIL, full_span, quantiles, thinned
+from hsiscale._survey.rounding import ROUNDING, quanta
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.spectral import Moments
 from hsiscale._survey.stripes import continuous_patterns
@@ -46,11 +47,13 @@ def first_model(sample: Sample, weights: Floats, search: Search) -> tuple[Subspa
     texture = spectral.covariance(_finest_detail(filled, weights > 0), count) if bands < FEW_BANDS else raw
     deviation = noise.regression_noise(texture, count)
     extent = np.maximum(full_span(quantiles(kept, [TAIL, 1 - TAIL])), deviation)
-    deviation = noise.plausible(deviation, mean, extent)
+    rounding = ROUNDING * quanta(given) * (bands >= FEW_BANDS)
+    deviation = np.maximum(noise.plausible(deviation, mean, extent), rounding)
     moments = Moments(raw, spectral.pooled_covariance(filled, live), count).whitened(deviation)
     if (derived := DerivedBands.of(moments, deviation)).weights.any():
         moments = derived.moments_apart(moments)
-        factor = noise.plausible(deviation * noise.regression_noise(moments.plain, count), mean, extent) / deviation
+        own = noise.plausible(deviation * noise.regression_noise(moments.plain, count), mean, extent)
+        factor = np.maximum(own, rounding) / deviation
         moments, deviation = moments.whitened(factor), deviation * factor
     whole, covariance = spectral.signal_span(moments), moments.plain
     span = whole[:, : max(_FIRST_RANK, np.count_nonzero((covariance @ whole * whole).sum(0) > _PLAINLY_SIGNAL))]
@@ -65,7 +68,8 @@ def first_model(sample: Sample, weights: Floats, search: Search) -> tuple[Subspa
             span, whole = np.hstack([span, patterns]), np.hstack([whole, patterns])
             covariance = covariance + ground @ ground.T / len(lengths)
     basis, eigenvalues = spectral.principal_axes(span, covariance)
-    return Subspace(mean, deviation, np.zeros(bands), basis, eigenvalues, extent, outlier_rate, ranges), piled
+    known = mean, deviation, np.zeros(bands), basis, eigenvalues, extent, outlier_rate, ranges
+    return Subspace(*known, rounding=rounding), piled
 
 
 def _of_whole_spectra(weights: Floats, sample: Sample) -> Floats:

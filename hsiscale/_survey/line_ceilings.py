@@ -11,14 +11,16 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.gaps import LARGEST
-from hsiscale._survey.robust import FAULTY_SHARE, narrow
+from hsiscale._survey.robust import FAULTY_SHARE, TAIL, narrow
 from hsiscale._survey.sample import SwathWindows
 
 _SMALLEST_PILE = 6  # samples of a line. A map that repeats pixels gives up to four.
 _BELOW, _LEVELS_BELOW = 8, 4  # the samples next below a pile, and the values among them, of which whole numbers tie
 _FEWEST_CEILINGS = 3  # different ones; `saturation` judges a pile at one value
+_FLAT_FIELD = 1.5  # a ratio within which a line's ceiling has others. Calm water far below them has none.
 _SOUND_FOR_ONE = 4  # samples that may be taken for clipped, for each one that is
 _ALIKE = 8  # median deviations of the highest ceilings, which is 4 deviations of all where they are the upper half
+_SINGLE_COUNTS = 0.3  # of the steps between pixels, as from noise of two counts on even ground
 _UNSEEN = 0.3  # of the way from the median line's ceiling to the lowest, by which that of an unseen line may be lower
 
 
@@ -34,10 +36,17 @@ def line_ceilings(swaths: Sequence[SwathWindows], searched: Mask) -> Floats:
 
 def _ceiling(images: Sequence[Floats]) -> float:
     """A bright fault hides the piles of the lines that it lies on, so they are sought again without it."""
-    if (extent := _extent(images)) is None:
+    if (extent := _extent(images)) is None or _coarse(images):
         return np.inf
     lowest, highest = extent
     return min(lowest, (_extent([np.where(image > highest, -np.inf, image) for image in images]) or extent)[0])
+
+
+def _coarse(images: Sequence[Floats]) -> bool:
+    """Whether neighbours differ by a single count so often that even ground has runs of one value."""
+    steps = np.concatenate([np.abs(np.diff(image[np.isfinite(image)])) for image in images])
+    steps = steps[steps > 0]
+    return bool(len(steps) and (steps < 1.5 * np.quantile(steps, TAIL)).mean() > _SINGLE_COUNTS)
 
 
 def _piles(lines: Floats) -> tuple[Floats, Integers]:
@@ -64,8 +73,11 @@ def _extent(images: Sequence[Floats]) -> tuple[float, float] | None:
     The piles are believed down to where the ground has many more samples than they, and so are others like them.
     """
     values, counts = map(np.concatenate, zip(*map(_piles, images), strict=True))
-    if len(np.unique(values)) < _FEWEST_CEILINGS:
+    distinct = np.unique(values)
+    company = np.diff(np.searchsorted(distinct, np.outer(values, [1 / _FLAT_FIELD, _FLAT_FIELD])))[:, 0]
+    if not (values := values[company >= _FEWEST_CEILINGS]).size:
         return None
+    counts = counts[company >= _FEWEST_CEILINGS]
     order, everything = np.argsort(-values, kind="stable"), np.sort(np.concatenate(images, axis=None))
     values, clipped = values[order].astype(np.float64), counts[order].cumsum()
     worth = _SOUND_FOR_ONE * clipped - (len(everything) - np.searchsorted(everything, values) - clipped)

@@ -59,8 +59,8 @@ def lacking_variance(moments: Moments, model: Subspace) -> Floats:
     """What such a band needs to have that much noise of its own. It is in the model's units, as the moments are."""
     with np.errstate(invalid="ignore"):  # a band that repeats another may be left a negative variance
         own = np.nan_to_num(regression_noise(positive_definite(moments.plain), int(moments.count)))
-    least = plausible(own * model.noise, model.mean, model.span, _QUIETEST_SHARED) / model.noise
-    return least**2 - own**2
+    least = np.maximum(plausible(own * model.noise, model.mean, model.span, _QUIETEST_SHARED), model.rounding)
+    return (least / model.noise) ** 2 - own**2
 
 
 def residual_sums(projection: Projection, model: Subspace, weights: Floats) -> Floats:
@@ -97,7 +97,7 @@ def with_measured_noise(model: Subspace, sums: Floats, repeated: Floats, damped:
     own = np.clip(beyond / _OWN_CORRELATION, 0, 0.75)  # at most a halving of the deviation in a round
     step = np.sqrt(np.maximum(energy - _in_residual(repeated, model), energy / 4) / freedom * (1 - own))
     step = np.maximum(step, step ** (1 - model.leverage)) if damped else step
-    noise = plausible(model.noise * step, model.mean, model.span)
+    noise = np.maximum(plausible(model.noise * step, model.mean, model.span), model.rounding)
     return replace(
         model,
         noise=noise,

@@ -11,10 +11,11 @@ from typing import Self
 
 import numpy as np
 
-from hsiscale._arrays import Floats, Integers
+from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
-from hsiscale._numerics.gaps import RUN
+from hsiscale._numerics.gaps import FEW_BANDS, RUN
 from hsiscale._survey.robust import FAULTY_SHARE
+from hsiscale._survey.rounding import quanta
 
 _SMALLEST_PILE = 8  # samples. Whole numbers tie a few times at the top of real scenes' bright patches.
 _FEWEST_LEVELS = 24  # with fewer, as in a drawing without noise, every value is a pile
@@ -66,8 +67,11 @@ class Peaks:
         over_bands = (self.value == self.value[:, None]) @ (together * clustered)
         level = clustered[1:] & clustered[:-1] & (self.value[1:] == self.value[:-1])
         shared = self.value[1:][level & (over_bands[1:] >= _SMALLEST_PILE) & (over_bands > 2 * together)[1:]]
+        shared = self._beyond_chance(shared, spectra)
         found = np.where(clustered & piled, self.value, np.float32(np.inf))
         found = np.where(varied, np.minimum(found, _hidden_ceilings(spectra, self.value)), found)
+        if self._stretched(varied):
+            return found
         values, bands = np.unique(np.append(found[np.isfinite(found)], shared), return_counts=True)
         # A converter clips all bands at one value, also those that seldom reach it or have a fault above it.
         for value in np.union1d(values[bands > 1], shared).astype(np.float32)[::-1]:
@@ -76,6 +80,19 @@ class Peaks:
             piled_below &= (spectra > value).sum(1) <= FAULTY_SHARE * spectra.shape[1]
             found[((self.value == value) | piled_below) & (count > 0) & (found > value)] = value
         return found
+
+    def _stretched(self, varied: Mask) -> bool:
+        """Whether the bands were each scaled to one maximum, which most of them then reach just once."""
+        same = varied.sum() >= FEW_BANDS and np.ptp(self.value[varied]) == 0
+        return bool(same and np.median(self.count[varied]) < _SMALLEST_PILE / 2)
+
+    def _beyond_chance(self, shared: Floats, spectra: Floats) -> Floats:
+        """Peaks that often differ by a single count also tie by chance. Then only the highest is a converter's."""
+        with np.errstate(invalid="ignore"):  # a band without values
+            steps = np.abs(np.diff(self.value))
+        if len(shared) and np.count_nonzero((steps > 0) & (steps < 1.5 * quanta(spectra)[1:])) >= RUN:
+            return shared[shared == self.value.max()]
+        return shared
 
 
 def _by_chance(density: Floats) -> Floats:

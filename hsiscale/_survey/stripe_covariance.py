@@ -70,7 +70,8 @@ def step_filter(
     typical = float(np.median(paired[paired > 0])) if paired.any() else 1.0
     used = paired > _SHORTEST * typical
     first, second = (part.reshape(rank, -1)[:, used].astype(np.float64) for part in (means[:, :-1], means[:, 1:]))
-    shared = lasting = np.zeros((rank, rank))
+    shared: Floats = np.zeros((rank, rank))
+    lasting = shared
     if used.sum() >= _FEWEST_STEPS:
         least = np.broadcast_to(flawed, counts[1:].shape).ravel()[used]
         lengths = np.minimum(paired[used] / typical, 1)

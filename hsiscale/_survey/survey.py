@@ -63,7 +63,8 @@ def survey_scene(
     ceilings = scene.alone("", (lambda _: search(), [])) if saturation is None else saturation
 
     def first_view(ceilings: Floats) -> _View:
-        dead_rows = census.rows.dead(varying, ceilings).sum() > census.columns.dead(varying, ceilings).sum()
+        rows, columns = (lines.dead(varying, ceilings, census.spectra) for lines in (census.rows, census.columns))
+        dead_rows = rows.sum() > columns.sum()
         return _View(scene, census, varying, ceilings, turned=choice == "rows" or (choice == "auto" and dead_rows))
 
     active, bulk = varying, np.zeros((2, 0))
@@ -168,7 +169,7 @@ class _View:
     def constant(self) -> Mask:
         lines = self.census.rows if self.turned else self.census.columns
         dead = np.zeros(lines.low.shape, bool)
-        dead[self.varying] = lines.dead(self.varying, self.ceilings)
+        dead[self.varying] = lines.dead(self.varying, self.ceilings, self.census.spectra)
         return dead
 
     def on_sample(self, step: Callable[..., Any], *arguments: Any) -> Any:
