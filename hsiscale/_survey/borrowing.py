@@ -24,9 +24,9 @@ from hsiscale._survey.robust import robust_variance
 from hsiscale._survey.rounds import Estimate, alternate, settled
 from hsiscale._survey.sample import Sample, SwathWindows
 from hsiscale._survey.statistics import Statistics
-from hsiscale._survey.steps import usable_bands
 from hsiscale._survey.survey import Scene, Window, band_in, in_swaths
 from hsiscale._survey.tables import Search, Tables
+from hsiscale._survey.usable import usable_bands
 
 _PIXELS_PER_BAND = 4  # of fewer, the noise is too rough to refuse by
 _OTHER_UNITS = 2.5  # a factor on the values and the noise alike. Brighter ground raises the noise by its root at most.

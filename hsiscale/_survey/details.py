@@ -13,13 +13,18 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from hsiscale._arrays import Floats
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.images import window_sums
+from hsiscale._survey.noise import regression_noise
 from hsiscale._survey.spectral import covariance
 
 # Pixels to one independent sample of the coarse detail. Beside that of 2 x 2 means, faint texture would pass for noise.
 PIXELS_PER_DETAIL = 8
 _REPEATED = 0.01  # of the noise's variance. A detail with less is of pixels that a map repeats, and not of flat ground.
 _ROUNDING = 0.01  # of the ridge, so that bands without any noise of their own keep their level
+_SMOOTH = 2.0, 3.0  # times the usual ratio of pixels to details. Real bands with stripes or a flicker reach 1.8.
+_FEWEST = 100  # details, which give a deviation to a tenth
+_RIDGE = 1e-4  # of the noise's variance, so that a deviation falls at most a hundredfold in a round
 _ALIKE = 9  # bands, in which pixels share their noise alike
 
 
@@ -78,6 +83,22 @@ class Details:
         of_noise = np.sum([swath.of_noise for swath in swaths], 0)
         count = sum(swath.count for swath in swaths) if of_noise.all() else 0
         return cls(products / np.maximum(of_noise, 1e-30)[:, None, None], count, unseen)
+
+    def own_signals(self, plain: Floats, count: float) -> tuple[Floats, Floats]:
+        """From 0 to 1 for a band that has a smooth signal of its own, as a narrow line or a thermal band has.
+
+        The others cannot predict that, so it passes for noise in the covariance `plain` of so many pixels. But it has
+        far less fine detail than what is left of the other bands. Also returns the deviations that the details show.
+        """
+        none = np.zeros(len(plain)), np.ones(len(plain))
+        if self.count < _FEWEST or len(plain) < FEW_BANDS:
+            return none
+        ridge = _RIDGE * np.eye(len(plain))
+        with np.errstate(invalid="ignore"):  # rounding may leave a band that repeats another a negative variance
+            fine = regression_noise(self.covariances[0] + np.diag(np.maximum(self.unseen, 0)) + ridge, int(self.count))
+            ratio = regression_noise(plain + ridge, int(count)) / fine
+        usual = np.median(ratio)
+        return (np.interp(ratio / usual, _SMOOTH, (0, 1)), usual * fine) if usual > 0 else none
 
     def at_level_of(self, plain: Floats, ridge: float) -> Floats:
         """Noise that pixels share is fainter in the details. This scales them to the pixels' covariance.

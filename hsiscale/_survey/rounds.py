@@ -181,7 +181,9 @@ def _sums(projection: Projection, swath: Sample, model: Subspace, weights: Float
 
 
 def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums], number: int) -> Estimate:
-    earlier, (model, mostly_noise) = estimate.model, _refitted(estimate, sums, number)
+    earlier, (model, mostly_noise, own) = estimate.model, _refitted(estimate, sums, number)
+    if number == 1:  # that signal was in the residual, and no later round could tell the stripes that it gave
+        tables = replace(tables, columns=tables.columns.faded(own))
     change = float(np.mean(np.abs(np.log(model.noise / earlier.noise))))
     # Such a model must not condemn a line for good. Nor must gains that were fitted before shared noise was known.
     rough = number == 1 or change > _ROUGH or (number == 2 and earlier.taps is not None)
@@ -190,7 +192,8 @@ def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums]
     return estimate if number == 1 else replace(estimate, mostly_noise=mostly_noise)
 
 
-def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subspace, float]:
+def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subspace, float, Floats]:
+    """Also `how_noisy` the bands are, and how plainly each has a signal of its own."""
     model, course, live = estimate.model, estimate.course, np.hstack([part.live for part in sums])
     later = number > 1
     shift = np.sum([part.products.plain[-1, :-1] for part in sums], 0) / live.sum()
@@ -222,7 +225,11 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
         independent = independent**trust * spatial ** (1 - trust)
     details = Details.of([part.details for part in sums], unseen + lacking)
     details = replace(details, covariances=np.array([derived.apart(part) for part in details.covariances]))
-    deviation, taps = shared_noise(moments.plain + np.diag(lacking), details, mostly_noise, independent)
+    plain = moments.plain + np.diag(lacking)
+    own, fine = details.own_signals(plain, moments.count)
+    fine = noise.plausible(model.noise * fine, model.mean, model.span) / model.noise
+    independent = independent * np.minimum(fine / independent, 1) ** own
+    deviation, taps = shared_noise(plain, details, mostly_noise, independent)
     span = spectral.signal_span(moments.whitened(deviation, taps), estimate.redundancy, trust)
     covariance = total.whitened(deviation, taps).plain
     if course:  # strong streaks have to be in the subspace to be removed, or they would be kept as rare signals
@@ -237,7 +244,7 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
         eigenvalues=eigenvalues,
         taps=taps,
     )
-    return refitted, mostly_noise
+    return refitted, mostly_noise, own
 
 
 def _told_in_space(estimate: Estimate, measured: Subspace, cube: Floats, shift: Floats, mended: bool) -> Floats:

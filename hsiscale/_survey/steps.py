@@ -6,15 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
-from hsiscale._numerics.extremes import Bounds
-from hsiscale._numerics.gaps import FEW_BANDS, LARGEST
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.parallel import IN_ORDER, Ended, Steps
 from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.fit import finished
 from hsiscale._survey.hot_elements import hot_offsets
 from hsiscale._survey.imputation import screen_with_guess
-from hsiscale._survey.line_ceilings import line_ceilings
-from hsiscale._survey.robust import TAIL, quantiles, signal_range, thinned
+from hsiscale._survey.robust import signal_range
 from hsiscale._survey.rounds import Estimate, alternate
 from hsiscale._survey.sample import Sample, Swath, SwathWindows
 from hsiscale._survey.screening import drop_far
@@ -22,9 +20,8 @@ from hsiscale._survey.statistics import Direction, Statistics, spectral_breaks
 from hsiscale._survey.stripes import FAINTEST_STRIPES, Stripes
 from hsiscale._survey.tables import Search, Tables, refined
 from hsiscale._survey.texture import measure_texture
+from hsiscale._survey.usable import with_enough
 
-FEWEST_PIXELS = 16  # of fewer, a deviation is uncertain by more than a fifth
-SCATTERED_PIXELS, _FEWEST_SCATTERED = 4096, 400  # of the whole scene; of fewer, 1 % may fill a tail by chance
 _ROUGH_ROWS = 100  # in the first of a swath's two rounds; more rows or rounds change under 0.02 dB
 _WILDEST = 1000  # in band ranges; it keeps the squares of the texture measures within float32
 
@@ -52,44 +49,6 @@ class Sampled:
         return claim(self.rows) > claim(self.columns)
 
 
-def first_look(
-    swaths: Sequence[SwathWindows], varying: Mask, spectra: Floats, ceilings: Floats, searched: Mask
-) -> tuple[Mask, Floats, Floats]:
-    """What `usable_bands` gives, and the ceilings, once those of the `searched` bands allow for their lines' own."""
-    ceilings = np.minimum(ceilings, line_ceilings(swaths, searched))
-    return *usable_bands(swaths, varying, spectra, ceilings), ceilings
-
-
-def usable_bands(
-    swaths: Sequence[SwathWindows], varying: Mask, spectra: Floats, ceilings: Floats
-) -> tuple[Mask, Floats]:
-    """The bands of which the sample holds enough, and their bulk. `spectra` and `ceilings` are of every band."""
-    unbounded = Bounds.around(np.zeros((2, varying.sum())), None)
-    image = Sample.of(swaths, varying, unbounded).image
-    pixels = spectra[varying] if spectra.shape[1] >= _FEWEST_SCATTERED else thinned(image)
-    pixels = np.where(np.abs(pixels) < LARGEST, pixels, np.nan)
-    bulk = quantiles(pixels, [TAIL, 1 - TAIL])
-    enough = _enough(image, Bounds.around(bulk, ceilings[varying])) & ~_constant(pixels, ceilings[varying])
-    active = varying.copy()
-    active[varying] = enough
-    return active, bulk[:, enough]
-
-
-def _constant(pixels: Floats, ceilings: Floats) -> Mask:
-    """The bands (band, pixel) that have one value below their ceiling, except for as few as a fault may change."""
-    values = np.where(pixels < ceilings[:, None], pixels, np.nan)
-    count, usual = np.isfinite(values).sum(1), (values == quantiles(values, [0.5]).T).sum(1)
-    return np.asarray((count >= FEWEST_PIXELS) & (usual > (1 - TAIL) * count))
-
-
-def _enough(image: Floats, bounds: Bounds) -> Mask:
-    enough = np.zeros(len(image), bool)
-    for band, values in enumerate(image):
-        values = values[(bounds.lowest[band] < values) & (values < min(bounds.highest[band], bounds.ceiling[band]))]
-        enough[band] = len(values) >= FEWEST_PIXELS and values.min() < values.max()
-    return enough
-
-
 @dataclass(frozen=True, eq=False)
 class Start:
     sample: Sample
@@ -112,7 +71,7 @@ def start(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> 
     hot = _take_hot_offsets(sample, search)
     guess, weights = screen_with_guess(sample.image, sample.dead)
     sample = replace(sample, guess=guess)
-    if not (left := _enough(sample.image, blank.bounds)).all():
+    if not (left := with_enough(sample.image, blank.bounds)).all():
         raise Ended(left)
     return Start(sample, hot, Estimate.first(sample, weights, search))
 

@@ -80,6 +80,13 @@ class Stripes:
         )
         return replace(self, gain=gain, offset=offset)
 
+    def faded(self, shares: Floats) -> Self:
+        """With that share of each band's corrections undone."""
+        if not shares.any():
+            return self
+        kept = 1 - shares[:, None]
+        return replace(self, gain=1 + kept * (self.gain - 1), offset=kept * self.offset)
+
     def after(self, taken: Floats | None) -> Self:
         """With the offsets that were taken from the image before these were fitted."""
         if taken is None or not taken.any():

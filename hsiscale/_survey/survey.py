@@ -11,7 +11,7 @@ import numpy as np
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.parallel import IN_ORDER, Ended, Steps
-from hsiscale._survey import steps
+from hsiscale._survey import steps, usable
 from hsiscale._survey.census import CELL, Census
 from hsiscale._survey.sample import (
     ELEMENT_WINDOWS,
@@ -70,7 +70,7 @@ def survey_scene(
     active, bulk = varying, np.zeros((2, 0))
     if varying.any():
         known = varying, census.spectra, ceilings, varying & (saturation is None)
-        active, bulk, ceilings = first_view(ceilings).on_sample(steps.first_look, *known)
+        active, bulk, ceilings = first_view(ceilings).on_sample(usable.first_look, *known)
     view = first_view(ceilings)
 
     def blank(view: _View) -> Statistics:
@@ -102,7 +102,7 @@ def survey_scene(
 def notes_on(stats: Statistics, stripes: StripeChoice, mapped: bool) -> Iterator[str]:
     if not stats.active.any():
         yield (
-            f"No band has {steps.FEWEST_PIXELS} valid pixels that vary, which is too few to tell noise from signal; "
+            f"No band has {usable.FEWEST_PIXELS} valid pixels that vary, which is too few to tell noise from signal; "
             "the values pass through unchanged."
         )
         return
@@ -217,7 +217,7 @@ def _census(scene: Scene, good: Mask) -> Census:
         [slice(start, min(start + step, size)) for start in range(0, size, step)]
         for size, step in zip((rows, columns), _CENSUS_BLOCK, strict=True)
     )
-    share = steps.SCATTERED_PIXELS / (rows * columns)
+    share = usable.SCATTERED_PIXELS / (rows * columns)
     blocks: list[Census] = []
     joined: list[Census] = []
 

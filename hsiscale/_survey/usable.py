@@ -1,0 +1,67 @@
+"""Which bands take part in a restoration. The others hold too little, or no measurements, and pass through."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.extremes import Bounds
+from hsiscale._numerics.gaps import LARGEST
+from hsiscale._survey.line_ceilings import line_ceilings
+from hsiscale._survey.robust import TAIL, quantiles, thinned, thinned_steps
+from hsiscale._survey.sample import Sample, SwathWindows
+
+FEWEST_PIXELS = 16  # of fewer, a deviation is uncertain by more than a fifth
+SCATTERED_PIXELS, _FEWEST_SCATTERED = 4096, 400  # of the whole scene; of fewer, 1 % may fill a tail by chance
+_EVEN = 0.7  # of a band's neighbouring pixels are equal. Noise of half a count already gives fewer.
+_MOST_LABELS = 24  # the classes of a scene, or the common combinations of its quality bits
+
+
+def first_look(
+    swaths: Sequence[SwathWindows], varying: Mask, spectra: Floats, ceilings: Floats, searched: Mask
+) -> tuple[Mask, Floats, Floats]:
+    """What `usable_bands` gives, and the ceilings, once those of the `searched` bands allow for their lines' own."""
+    ceilings = np.minimum(ceilings, line_ceilings(swaths, searched))
+    return *usable_bands(swaths, varying, spectra, ceilings), ceilings
+
+
+def usable_bands(
+    swaths: Sequence[SwathWindows], varying: Mask, spectra: Floats, ceilings: Floats
+) -> tuple[Mask, Floats]:
+    """The bands of which the sample holds enough, and their bulk. `spectra` and `ceilings` are of every band."""
+    unbounded = Bounds.around(np.zeros((2, varying.sum())), None)
+    image = Sample.of(swaths, varying, unbounded).image
+    pixels = spectra[varying] if spectra.shape[1] >= _FEWEST_SCATTERED else thinned(image)
+    pixels = np.where(np.abs(pixels) < LARGEST, pixels, np.nan)
+    bulk = quantiles(pixels, [TAIL, 1 - TAIL])
+    enough = with_enough(image, Bounds.around(bulk, ceilings[varying])) & ~_constant(pixels, ceilings[varying])
+    enough &= ~_labels(pixels, image)
+    active = varying.copy()
+    active[varying] = enough
+    return active, bulk[:, enough]
+
+
+def _constant(pixels: Floats, ceilings: Floats) -> Mask:
+    """The bands (band, pixel) that have one value below their ceiling, except for as few as a fault may change."""
+    values = np.where(pixels < ceilings[:, None], pixels, np.nan)
+    count, usual = np.isfinite(values).sum(1), (values == quantiles(values, [0.5]).T).sum(1)
+    return np.asarray((count >= FEWEST_PIXELS) & (usual > (1 - TAIL) * count))
+
+
+def _labels(pixels: Floats, image: Floats) -> Mask:
+    """The bands that hold a few values in even patches, as a mask or a quality layer does, beside others that vary."""
+    steps = thinned_steps(image, 1)
+    ties = (steps == 0).sum(1) / np.maximum(np.isfinite(steps).sum(1), 1)
+    found = (ties > _EVEN) & (np.median(ties) < 1 - _EVEN)
+    for band in np.flatnonzero(found):
+        counts = np.sort(np.unique(pixels[band, np.isfinite(pixels[band])], return_counts=True)[1])
+        found[band] = counts[-_MOST_LABELS:].sum() > (1 - TAIL) * counts.sum()
+    return np.asarray(found)
+
+
+def with_enough(image: Floats, bounds: Bounds) -> Mask:
+    enough = np.zeros(len(image), bool)
+    for band, values in enumerate(image):
+        values = values[(bounds.lowest[band] < values) & (values < min(bounds.highest[band], bounds.ceiling[band]))]
+        enough[band] = len(values) >= FEWEST_PIXELS and values.min() < values.max()
+    return enough

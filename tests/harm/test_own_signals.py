@@ -1,0 +1,64 @@
+"""What only one band holds is not noise just because the others cannot predict it."""
+
+import numpy as np
+import pytest
+from mixtures import SIGMA, mixture, noisy, restored, rms, shared_by_bands, surveyed
+from scipy.ndimage import gaussian_filter
+
+import hsiscale
+from hsiscale._models.registry import METHODS
+
+CLEAN = mixture(80, 80, 70)
+
+
+def smooth_field(shape, width=4):
+    field = gaussian_filter(np.random.default_rng(7).standard_normal(shape), width)
+    return ((field - field.mean()) / field.std()).astype("f4")
+
+
+@pytest.mark.parametrize("size", [6, 20, 100])
+@pytest.mark.parametrize("degrade", [noisy, shared_by_bands])
+def test_a_smooth_signal_in_one_band_is_kept_and_its_noise_removed(degrade, size):
+    clean = CLEAN.copy()
+    clean[30] += size * SIGMA * smooth_field((80, 80), 8)
+    cube = degrade(clean)
+    stats = surveyed(cube)
+    assert stats.noise[30] < 1.3 * SIGMA
+    assert rms((restored(cube, stats=stats) - clean)[30]) < 0.95 * SIGMA
+
+
+@pytest.mark.parametrize("name", ["Reno150-150-100.mat", "jasperRidge2_R198.mat"])
+def test_in_a_real_scene_it_gets_no_stripes_either(shared, name):
+    cube = hsiscale.open_cube(shared / "cubes" / name).to_numpy()[:, :100, :100]
+    noise, signal = surveyed(cube).noise[36], smooth_field((100, 100))
+    before = restored(cube)[36]
+    cube[36] += 50 * noise * signal
+    assert rms(restored(cube)[36] - before - 50 * noise * signal) < noise
+
+
+def test_a_band_of_noise_alone_is_still_cleaned():
+    cube = noisy(CLEAN)
+    cube[30] = noisy(0 * CLEAN[30], 30 * SIGMA, seed=5)
+    assert rms(restored(cube)[30]) < 6 * SIGMA
+
+
+def layer(kind):
+    field = smooth_field((80, 80))
+    flags = 21824 + 64 * (field > 1) + 4 * (np.random.default_rng(0).random(field.shape) < 0.02)
+    return {"mask": field > 1, "classes": np.digitize(field, [-1, 0, 1]), "bits": flags}[kind].astype("f4")
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"), [("classes", "subspace-tv"), ("bits", "subspace-tv"), *(("mask", name) for name in METHODS)]
+)
+def test_a_layer_of_labels_among_the_bands_comes_back_as_it_was(kind, method):
+    cube = np.concatenate([(1000 * noisy(CLEAN[::3])).round(), [layer(kind)]])
+    result = restored(cube, method=method)
+    np.testing.assert_array_equal(result[-1], cube[-1])
+    assert rms(result[:-1] / 1000 - CLEAN[::3]) < 0.8 * SIGMA
+
+
+def test_a_drawing_is_no_such_layer_and_loses_its_impulses():
+    clean = CLEAN[:, ::20, ::20].repeat(20, 1).repeat(20, 2)
+    cube = np.where(np.random.default_rng(0).random(clean.shape) < 0.03, 1, clean).astype("f4")
+    assert rms(restored(cube) - clean) < 0.1 * rms(cube - clean)
