@@ -92,6 +92,7 @@ def _rms(model: Subspace) -> Floats:
 def _of_other_noise(estimate: Estimate, stats: Statistics, used: Mask) -> str | None:
     model, variance = estimate.model, stats.noise[used] ** 2
     expected = np.maximum(variance + stats.photon[used] * (model.mean - stats.mean[used]), variance / 4)
+    known = np.maximum(np.sqrt([variance, expected]), model.rounding)  # older statistics may have less than that
     size = float(np.median(model.noise / stats.noise[used]))
     level = float(np.median(_rms(model) / _rms(stats.subspace)[used]))
     if abs(np.log(size)) > np.log(_OTHER_UNITS) and abs(np.log(size / level)) < np.log(_ALIKE):
@@ -102,9 +103,9 @@ def _of_other_noise(estimate: Estimate, stats: Statistics, used: Mask) -> str | 
         )
     if model.taps is not None and stats.bulk is None:  # version 1 saw only the part that bands do not share
         return None
-    if abs(np.log(size)) > np.log(_OTHER_NOISE):
+    ratios = np.log(model.noise / known)
+    if abs(np.median(ratios[0])) > np.log(_OTHER_NOISE):
         return f"they are in other units or from another sensor, since this cube's noise is {size:.2g} times theirs"
-    ratios = np.log(model.noise / np.sqrt([variance, expected]))
     course = np.sqrt(robust_variance(ratios - np.median(ratios, 1, keepdims=True)).min())
     if course > _OTHER_COURSE:
         return (

@@ -1,5 +1,7 @@
 """Whole numbers tie where the noise is less than a count. That is no sign of a fault."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from mixtures import SIGMA, far_move, mixture, noisy, restored, rms, smooth_spectra, surveyed
@@ -60,6 +62,12 @@ def test_a_dead_element_in_such_a_scene_is_still_found():
     cube = COAST.copy()
     cube[7, :, [30, 50]] = 0
     assert np.argwhere(surveyed(cube).dead).tolist() == [[7, 30], [7, 50]]
+
+
+def test_older_statistics_with_less_noise_than_the_rounding_still_serve_another_line():
+    stats = surveyed(COAST)
+    older = replace(stats, noise=stats.noise * np.resize([1, 0.5, 0.25], 40))
+    assert np.isfinite(restored(COAST[:, ::-1], stats=older)).all()
 
 
 def test_bands_that_were_each_scaled_to_one_maximum_are_not_clipped_there():
