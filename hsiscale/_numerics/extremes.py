@@ -47,6 +47,12 @@ class Screened:
     clipped: Mask
     kept: Mask  # the clipped samples and the wild patches
 
+    def between_clipped(self, band: int) -> Mask:
+        """Whether each sample has a clipped one within a run of bands on either side, or else the spectrum's end."""
+        apart = self.bands - band
+        before, after = (self.clipped[(side > 0) & (side <= RUN)].any(0) for side in (-apart, apart))
+        return np.asarray((before | (band == 0)) & (after | (band == len(self.values) - 1)) & (before | after))
+
 
 def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder: float = _SHOULDER) -> Screened:
     """The chosen bands of the live pixels. See `_in_company` for `shoulder`."""
@@ -67,14 +73,6 @@ def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder
         kept[index, y, x] |= _on_a_slope(given, bounds.lowest[band], bounds.highest[band], y, x)
     values[:, whole] = np.nan
     return Screened(values, live & ~whole, hit, clipped, kept)
-
-
-def between_clipped(cube: Floats, bands: Integers, bounds: Bounds, at: tuple[int, Integers, Integers]) -> Mask:
-    """Whether each sample has a clipped one within a run of bands on either side, or else the spectrum's end."""
-    band, y, x = at
-    sides = np.s_[max(band - RUN, 0) : band], np.s_[band + 1 : band + 1 + RUN]
-    before, after = ((cube[bands[side, None], y, x] >= bounds.ceiling[side, None]).any(0) for side in sides)
-    return np.asarray((before | (band == 0)) & (after | (band == len(bands) - 1)) & (before | after))
 
 
 def _from_the_middle(samples: Floats, low: Floats, high: Floats) -> Floats:

@@ -57,7 +57,8 @@ def streak_images(parts: Components, streaks: Streaks, row: int = 0) -> Floats:
         slopes += streaks.wander * swings(upright(heading, guides), slope_of(heading))
     lines = lines_along(slopes, row)
     steps, valid = steps_across(images, live)
-    trust = 1 - worse_end(upright(heading, guessed(parts)))
+    filled = upright(heading, guessed(parts))
+    trust = 1 - worse_end(filled)
     trust /= np.maximum(worse_end(upright(heading, parts.strangeness)) / _ORDINARY, 1) ** 2
     weights, _ = step_weights(steps, valid * trust, lines, streaks.flat)
     mean_steps = combine(model.filters, lines.means(steps, weights))
@@ -66,7 +67,7 @@ def streak_images(parts: Components, streaks: Streaks, row: int = 0) -> Floats:
     # largely stripes, a Wiener filter takes its remaining detail too, the less the rougher the ground is.
     if len(strong := np.flatnonzero(streaks.pixelwise)):
         share = streaks.pixelwise[strong, None, None].astype(np.float32)
-        flatness = np.maximum(weights, np.roll(weights, 1, 1))
+        flatness = np.max([weights, np.roll(weights, 1, 1), filled], 0)
         left = detail(combine(model.filters[strong], images) - found[strong], live)
         found[strong] += left * share * flatness / (share * flatness + 1 - share)
     return upright(heading, combine(model.patterns, found))

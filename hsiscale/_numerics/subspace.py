@@ -33,6 +33,7 @@ _LEAST_SEEN = np.float32(0.8)  # a component that lost more borrows from the oth
 # ordinary roofs were set aside or not at a nudge of the statistics, which changed their neighbours.
 _FOREIGN_MISFIT, FOREIGN_DISTANCE = 200, 2500
 _OF_A_NOISY_ELEMENT = 3  # deviations, the most that stays of an error where the element is half masked
+_HIGHEST_LEVERAGE = 0.999  # keeps the residual of a band finite once it is left out
 _MOST_LOST = np.float32(0.95)  # keeps the variance of a coefficient finite
 
 
@@ -55,7 +56,7 @@ class Subspace:
     @property
     def leverage(self) -> Floats:
         """The share of each band's fit that comes from the band itself."""
-        return np.minimum(self.basis**2 @ (self.eigenvalues / (1 + self.eigenvalues)), 0.999)
+        return np.minimum(self.basis**2 @ (self.eigenvalues / (1 + self.eigenvalues)), _HIGHEST_LEVERAGE)
 
     @property
     def signal_variance(self) -> Floats:
@@ -200,17 +201,25 @@ def _toward_prediction(projection: Projection, model: Subspace, discount: Floats
 
     A gross error moves further, so that what stays of it does not grow with its size. But where the bands on both
     sides misfit too, the prediction is at fault, and the odds of the share fall with the square of that misfit.
-    With leverage h and weight w, a sample pulls its own fit by w h / (1 - h + w h) of its distance from that.
+    With leverage h and weight w, a sample pulls its own fit by w h / (1 - h + w h) of its distance from that. The
+    leverage is that among the bands which its line has left.
     """
-    leverage = model.leverage
+    bands, precision = len(model.basis), 1 + 1 / model.eigenvalues
     for band, *place in np.argwhere(discount):
         line = [
             slice(at, at + 1) if size > 1 else slice(None) for at, size in zip(place, discount.shape[1:], strict=True)
         ]
-        marks, own, spectrum = projection.outlier[band, *line], leverage[band], model.basis[band, :, None, None]
+        marks, spectrum = projection.outlier[band, *line], model.basis[band]
+        masked = model.basis[(projection.outlier[:, *line] == MISSING).all((1, 2))]
+        if len(masked) == bands:
+            continue
+        pull = spectrum / precision
+        if len(masked):
+            pull = np.linalg.solve(np.diag(precision) - masked.T @ masked, spectrum)
+        own = min(spectrum @ pull, _HIGHEST_LEVERAGE)
         weight, share = np.maximum(1 - marks / (MISSING - 1), 0), discount[band, *place] * (marks != MISSING)
         error = (projection.fit[band, *line] - projection.values[band, *line]) / (1 - own)
-        beside = (abs(band - 1), band + 1 if band + 1 < len(leverage) else band - 1)
+        beside = (abs(band - 1), band + 1 if band + 1 < bands else band - 1)
         misfit = np.array([projection.fit[at, *line] - projection.values[at, *line] for at in beside])
         misfit *= [projection.outlier[at, *line] == 0 for at in beside]
         of_scene = np.maximum((misfit * np.sign(error)).min(0) / _OF_A_NOISY_ELEMENT, 1) ** 2
@@ -218,10 +227,10 @@ def _toward_prediction(projection: Projection, model: Subspace, discount: Floats
         share = 1 - (1 - share) / np.maximum(share * np.abs(error) / _OF_A_NOISY_ELEMENT, 1)
         move = share * error
         projection.values[band, *line] += move * (1 - own + weight * own)
-        change = spectrum / (1 + 1 / model.eigenvalues[:, None, None]) * (move * weight)
+        change = pull[:, None, None] * (move * weight)
         projection.coefficients[:, *line] += change
         projection.fit[:, *line] += np.tensordot(model.basis, change, 1)
-        projection.lost[:, *line] += spectrum**2 * (share * weight)
+        projection.lost[:, *line] += spectrum[:, None, None] ** 2 * (share * weight)
 
 
 def fill(projection: Projection, model: Subspace, reach: float = np.inf) -> tuple[Floats, Floats]:

@@ -382,6 +382,17 @@ def test_a_whole_discount_is_as_good_as_a_mask(turn):
     assert np.abs(discounted - masked).max() < 0.5 * SIGMA
 
 
+def test_so_it_is_among_masked_elements_that_leave_it_more_say_in_the_fit():
+    cube, stats, (dead, element) = CUBE.copy(), surveyed(CUBE), np.zeros((2, 40, 100), bool)
+    cube[7, :, 30] += 3 * SIGMA
+    dead[:20, 30], dead[7, 30], element[7, 30] = True, False, True
+    masked, discounted = (
+        restored(cube, stats=replace(stats, **change))
+        for change in ({"dead": dead | element}, {"dead": dead, "discount": element.astype("f4")})
+    )
+    assert np.abs((discounted - masked)[7, :, 30].mean()) < 0.5 * SIGMA
+
+
 @pytest.mark.parametrize("size", [40, 200])
 def test_what_a_half_masked_element_keeps_of_an_error_does_not_grow_with_it(size):
     cube, stats, element = CUBE.copy(), surveyed(CUBE), np.zeros((40, 100), bool)

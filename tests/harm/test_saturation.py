@@ -144,6 +144,19 @@ def test_a_bright_sample_between_clipped_bands_is_not_lowered_but_a_lone_one_is(
     np.testing.assert_allclose(result[22, [40, 60], 20], [4000, CLEAN[22, 60, 20]], atol=3 * NOISE)
 
 
+def test_that_does_not_depend_on_whether_its_own_band_is_clipped_elsewhere():
+    cube = counts(CLEAN)
+    cube[20:22, 40, 20], cube[22, 40, 20], cube[23:25, 40, 20] = 4095, 4000, 4095
+    assert restored(cube, saturation=4095)[22, 40, 20] == pytest.approx(4000, abs=3 * NOISE)
+
+
+def test_nor_on_whether_it_is_just_flagged():
+    cube, places = counts(CLEAN), np.s_[4::8, 4::8]
+    cube[22][places] += np.linspace(2, 8, cube[22][places].size).reshape(cube[22][places].shape) * NOISE
+    cube[21][places] = cube[23][places] = 4095
+    assert (cube - restored(cube, saturation=4095))[22][places].max() < 2.3 * NOISE
+
+
 def test_a_sample_that_is_spared_between_clipped_bands_still_loses_its_stripe():
     cube = counts(with_panel())
     cube[22, :, 20] += 12 * NOISE
