@@ -228,7 +228,7 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
     plain = moments.plain + np.diag(lacking)
     own, fine = details.own_signals(plain, moments.count)
     fine = noise.plausible(model.noise * fine, model.mean, model.span) / model.noise
-    independent = independent * np.minimum(fine / independent, 1) ** own
+    independent = independent ** (1 - own) * fine**own
     deviation, taps = shared_noise(plain, details, mostly_noise, independent)
     span = spectral.signal_span(moments.whitened(deviation, taps), estimate.redundancy, trust)
     covariance = total.whitened(deviation, taps).plain
