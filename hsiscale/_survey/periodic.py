@@ -13,8 +13,9 @@ from scipy import fft
 from scipy.ndimage import median_filter
 
 from hsiscale._arrays import Floats
-from hsiscale._numerics.images import local_mean
+from hsiscale._numerics.images import detail, local_mean
 from hsiscale._numerics.interference import Interference, demodulated, passed
+from hsiscale._numerics.line_steps import LEADING
 from hsiscale._survey.robust import like_ground
 from hsiscale._survey.sample import Sample
 
@@ -167,5 +168,24 @@ def _pattern_and_envelope(
     envelope = np.linalg.lstsq(design.T, by_window(passed, passing).ravel(), rcond=None)[0]
     envelope /= max((envelope @ terms).mean(), 1e-6)
     wave = by_window(demodulated, frequency, passing, envelope)
-    # At the Nyquist frequency one of the two parts is zero.
-    return np.linalg.lstsq(wave.T, images[:, sample.live].T, rcond=1e-2)[0].T, envelope
+    return _pattern(wave, images, sample, np.maximum(envelope @ terms, 0)), envelope
+
+
+def _pattern(wave: Floats, images: Floats, sample: Sample, size: Floats) -> Floats:
+    """(component, 2), fitted to the detail of ground that is flat for the wave's `size` there.
+
+    Rough ground has some of every frequency, which would enter the pattern and be drawn into clean bands.
+    """
+    live, both = sample.live, np.zeros((2 + len(images), *sample.live.shape), np.float32)
+    both[:2, live], both[2:] = wave, images
+    for window in sample.windows:
+        both[:, *window] = detail(both[:, *window], live[window])
+    fine, weights = both[:, live].astype(np.float64), np.ones(live.sum())
+    for _ in range(2):
+        # At the Nyquist frequency one of the two parts is zero.
+        pattern = np.linalg.lstsq(fine[:2] * weights @ fine[:2].T, fine[:2] * weights @ fine[2:].T, rcond=1e-4)[0].T
+        squares = np.zeros((1, *live.shape), np.float32)
+        squares[0, live] = ((fine[2:][:LEADING] - pattern[:LEADING] @ fine[:2]) ** 2).sum(0) + LEADING
+        energy = local_mean(squares, live, _HOLE)[0, live] / (size**2 + 1e-6)
+        weights = 1 / (energy + np.quantile(energy, 0.25))
+    return pattern

@@ -84,6 +84,19 @@ def test_a_ripple_in_the_gain_is_not_printed_on_dark_ground():
     assert max(rms(error[:, lake]), rms(error) / 2) < 0.4 * SIGMA
 
 
+def test_a_hum_in_some_bands_does_not_print_the_rough_grounds_own_waves_on_the_others():
+    rough = CLEAN * np.random.default_rng(0).normal(1, 0.2, (112, 96))
+    clean = np.where(X < 60, rough, CLEAN.mean((1, 2), keepdims=True))
+    stats = surveyed(noisy(clean + 3 * hum(0.25) * (BAND < 20), SIGMA / 10))
+    assert stats.interference and stats.stripe_level[25:].max() < 0.3 * SIGMA / 10
+
+
+def test_nor_does_the_real_ripple_of_one_spectrometer_reach_the_other(shared):
+    stats = hsiscale.survey(hsiscale.open_cube(shared / "products" / "enmap_potsdam_mosaic.tif"))
+    level = stats.stripe_level / stats.noise
+    assert level[:50].max() < 0.7 and level[95:125].max() > 2
+
+
 def test_stripes_none_leaves_all_banding():
     cube = noisy(CLEAN + jumps(112) + hum(0.25))
     summary = surveyed(cube, stripes="none").summary()
