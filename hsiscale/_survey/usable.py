@@ -7,6 +7,7 @@ import numpy as np
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.extremes import Bounds
 from hsiscale._numerics.gaps import LARGEST
+from hsiscale._survey.fills import bulk_without_fills
 from hsiscale._survey.line_ceilings import line_ceilings
 from hsiscale._survey.robust import TAIL, quantiles, thinned, thinned_steps
 from hsiscale._survey.sample import Sample, SwathWindows
@@ -33,7 +34,7 @@ def usable_bands(
     image = Sample.of(swaths, varying, unbounded).image
     pixels = spectra[varying] if spectra.shape[1] >= _FEWEST_SCATTERED else thinned(image)
     pixels = np.where(np.abs(pixels) < LARGEST, pixels, np.nan)
-    bulk = quantiles(pixels, [TAIL, 1 - TAIL])
+    bulk = bulk_without_fills(pixels)
     enough = with_enough(image, Bounds.around(bulk, ceilings[varying])) & ~_constant(pixels, ceilings[varying])
     enough &= ~_labels(pixels, image)
     active = varying.copy()

@@ -1,8 +1,8 @@
-"""A few pixels that lack most of their bands, as a clipped cloud does, sway nothing else."""
+"""Pixels that lack many of their bands, as a clipped cloud or a swath's edge does, sway nothing else."""
 
 import numpy as np
 import pytest
-from mixtures import SIGMA, far_move, mixture, noisy, restored, striped, strongly_streaked, surveyed
+from mixtures import SIGMA, far_move, mixture, noisy, restored, rms, striped, strongly_streaked, surveyed
 
 import hsiscale
 
@@ -20,6 +20,34 @@ def test_a_column_that_lacks_half_of_its_bands_still_loses_its_stripe_in_the_res
     cube[30, :, 30] += 5 * SIGMA
     error = restored(cube) - mixture(100, 100, 40)
     assert abs(error[30, :, 30].mean()) < SIGMA
+
+
+def with_a_fill(bands, value, reach):
+    """In the upper left corner, of which `reach` is the side."""
+    cube = 2000 * noisy(mixture(100, 100, 40))
+    cube[bands, np.add(*np.indices((100, 100))) < reach] = value
+    return cube
+
+
+@pytest.mark.parametrize(
+    ("bands", "value", "reach"), [(np.s_[20:], -9999, 40), (np.s_[7:8], -9999, 40), (np.s_[20:], -32768, 90)]
+)
+def test_a_large_undeclared_fill_in_some_bands_does_not_spoil_the_other_pixels(bands, value, reach):
+    cube, rest = with_a_fill(bands, value, reach), np.add(*np.indices((100, 100))) > reach + 8
+    stats = surveyed(cube)
+    np.testing.assert_allclose(stats.noise, 2000 * SIGMA, rtol=0.1)
+    assert rms((restored(cube, stats=stats) / 2000 - mixture(100, 100, 40))[:, rest]) < 0.4 * SIGMA
+
+
+def test_nor_does_it_turn_away_the_statistics_of_a_line_without_one():
+    cube, stats = with_a_fill(np.s_[15:], -9999, 40), surveyed(2000 * noisy(mixture(100, 100, 40), seed=2))
+    assert rms((restored(cube, stats=stats) / 2000 - mixture(100, 100, 40))[:, 50:]) < 0.4 * SIGMA
+
+
+def test_scattered_it_is_still_learnt_as_impulses():
+    cube = 2000 * noisy(mixture(100, 100, 40))
+    cube[np.random.default_rng(0).random(cube.shape) < 0.06] = -9999
+    assert rms(restored(cube) / 2000 - mixture(100, 100, 40)) < 0.4 * SIGMA
 
 
 @pytest.mark.slow
