@@ -117,7 +117,7 @@ def impulse_ranges(cube: Floats) -> Floats:
             hit = (low <= line) & (line <= high)
             # The scene is the same under impulses as elsewhere, to within 4 standard errors and a twentieth.
             blind = abs(guess[hit].mean() - guess.mean()) < (0.05 + 4 / np.sqrt(hit.sum())) * guess.std()
-            miss = np.abs(line - guess)
+            miss = np.abs(line - _matched(guess, line, ~hit & np.isfinite(line)))
             # At the end of the range only its distance from the neighbouring bands tells an impulse from clipping.
             inner = _inner(ordered, len(line), pile, max(_NEXT_TO_PILE * deviations[band], 1.5 * quantum))
             far = inner or np.median(miss[hit]) > 3 * np.nanmedian(miss[~hit])
@@ -129,6 +129,16 @@ def impulse_ranges(cube: Floats) -> Floats:
             else:  # it is even ground, whose rim would be the next pile
                 ordered = ordered[np.abs(ordered - (low + high) / 2) > high - low]
     return found
+
+
+def _matched(guess: Floats, line: Floats, sound: Mask) -> Floats:
+    """With the quartiles of the sound samples. A large pile has moved those that the guess was made with."""
+    if not sound.any():
+        return guess
+    given, wanted = np.quantile([guess[sound], line[sound]], _QUARTILES, 1).T
+    if not (np.diff(wanted).all() and np.ptp(given)):  # they are mostly another pile
+        return guess
+    return np.asarray(wanted[1] + (guess - given[1]) * np.ptp(wanted) / np.ptp(given))
 
 
 def _quantum(values: Floats, counts: Integers) -> float:

@@ -11,12 +11,12 @@ from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.gaps import RUN
 from hsiscale._numerics.images import solid
 from hsiscale._survey.impulses import without_gross_outliers
-from hsiscale._survey.robust import FAULTY_MISFIT, MAD, TAIL, median_where, narrow
+from hsiscale._survey.robust import FAULTY_MISFIT, MAD, TAIL, median_where
 from hsiscale._survey.screening import drop_foreign
 
 _LARGE = 0.03  # of a band; the first model can do without so many pixels
 _MANY_BANDS = 0.15  # of a spectrum. A shorter gap is bridged about as well as the noise allows.
-_WIDEST_DEAD = 8  # columns. More side by side are a failed read-out, which the first model cannot do without.
+_FEW_DEAD = 0.2  # of a band's columns. The rounds recover from a poor first guess at so many, and that is quicker.
 _FITTED_ON = 10  # pixels for each band, at which the fit adds a twentieth to the error
 _ROUNDS, _ORDINARY = 3, 2.0  # of reweighting, so that a fault cannot bend the fit; deviations that have full weight
 _RIDGE = 1e-9  # of a band's variance, for bands that repeat each other
@@ -60,13 +60,14 @@ def _drop_rare_gaps(image: Floats, dead: Mask) -> None:
 def imputed(image: Floats, dead: Mask, trusted: Mask | bool = True) -> Floats | None:
     """A copy with the large gaps filled, if there are any, by regressions on the `trusted` pixels.
 
-    `dead` (band, column) marks gaps that count only in wide runs. Small gaps stay, and faults leave new ones: a patch
-    that the regression misses by far, and a pixel that it misses in more bands than impulses explain.
+    `dead` (band, column) marks gaps that count only if they are many. Small gaps stay, and faults leave new ones: a
+    patch that the regression misses by far, and a pixel that it misses in more bands than impulses explain.
     """
     missing = np.isnan(image)
     live = np.asarray(~missing.all(0))
     missing &= live
-    lacking = (missing.sum(1, np.int32) * ~narrow(dead, _WIDEST_DEAD)).sum(1) / max(live.sum(), 1)
+    counted = ~dead | (dead.mean(1, keepdims=True) > _FEW_DEAD)
+    lacking = (missing.sum(1, np.int32) * counted).sum(1) / max(live.sum(), 1)
     order, complete = np.argsort(lacking, kind="stable"), np.count_nonzero(lacking <= _LARGE)
     if complete in (0, len(image)):
         return None

@@ -22,14 +22,21 @@ def test_a_column_that_lacks_half_of_its_bands_still_loses_its_stripe_in_the_res
     assert abs(error[30, :, 30].mean()) < SIGMA
 
 
-@pytest.mark.parametrize("bands", [np.s_[66:67], np.s_[99:148]], ids=["one band", "a quarter"])
-def test_a_read_out_that_has_failed_on_nearly_half_of_a_real_swath_is_filled_well(shared, bands):
-    plain = hsiscale.open_cube(shared / "cubes" / "jasperRidge2_R198.mat").to_numpy()
+@pytest.mark.parametrize(
+    ("name", "where"),
+    [
+        ("jasperRidge2_R198.mat", np.s_[66:67, :, :45]),
+        ("jasperRidge2_R198.mat", np.s_[99:148, :, :45]),
+        ("Reno150-150-100.mat", np.s_[50:75, :, ::3]),
+    ],
+)
+def test_a_read_out_that_has_failed_on_much_of_a_real_swath_is_filled_well(shared, name, where):
+    plain = hsiscale.open_cube(shared / "cubes" / name).to_numpy()[:, :110, :110]
     cube, noise = plain.copy(), surveyed(plain).noise
-    cube[bands, :, :45] = 0
+    cube[where] = 0
     stats = surveyed(cube)
     np.testing.assert_allclose(stats.noise, noise, rtol=0.3)
-    assert rms(((restored(cube, stats=stats) - plain) / noise[:, None, None])[bands, :, :45]) < 8
+    assert rms(((restored(cube, stats=stats) - plain) / noise[:, None, None])[where]) < 8
 
 
 def with_a_fill(bands, value, reach):

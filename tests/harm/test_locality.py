@@ -530,6 +530,13 @@ def test_a_pile_that_the_noise_only_just_passes_is_still_impulses():
     assert low <= 0 <= high
 
 
+def test_dropouts_on_two_fifths_of_one_band_are_impulses_and_the_rest_of_it_is_not_smoothed_away():
+    clean = mixture(100, 100, 40)
+    cube = noisy(clean)
+    cube[7][np.random.default_rng(0).random((100, 100)) < 0.4] = 0
+    assert rms((restored(cube) - clean)[7]) < 0.5 * SIGMA
+
+
 def test_a_real_band_that_is_all_floor_and_ceiling_does_not_come_back_constant(shared):
     cube = hsiscale.open_cube(shared / "products" / "neon_sjer.h5").to_numpy()
     assert restored(cube)[297].mean() == pytest.approx(cube[297].mean(), abs=0.1)
