@@ -8,7 +8,7 @@ from hsiscale._numerics.compiled import kernel
 LARGEST = np.float32(1e37)  # beyond it lie only infinities and fill values
 RUN = 3  # neighbouring bands, which impulses hardly ever strike together
 FEW_BANDS = 16  # fewer do not predict each other well enough to tell their noise, or to stand in for each other
-_FEWEST_BANDS_FOR_BLANK = 8  # fewer may be equal by chance
+_FEWEST_BANDS_FOR_BLANK = 8  # fewer may be equal by chance, as on grey ground, unless they are black or below
 
 
 @kernel
@@ -38,7 +38,7 @@ def live_pixels(cube: Floats, bands: Integers) -> Mask:
             if undecided == 0:
                 break
         for x in range(columns):
-            live[y, x] = high[x] > low[x] or 0 < count[x] < _FEWEST_BANDS_FOR_BLANK
+            live[y, x] = high[x] > low[x] or count[x] == 1 or (0 < count[x] < _FEWEST_BANDS_FOR_BLANK and low[x] > 0)
     return live
 
 

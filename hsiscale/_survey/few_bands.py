@@ -41,16 +41,17 @@ _VERY_SMOOTH = 15, 30  # the growth of the shared detail, which is below the fir
 _DARKEST = 0.05  # the quantile of the windows that tells the level of dark ground
 _LEAST_SHARE = 1e-3  # of the detail's variance is taken for noise. With less, a band would keep its streaks too.
 _PASSING_SHARE = 1e-4  # the same under 16 bands, where a band that passes through should change next to nothing
+_PASSING_OF_GROUND = 1e-6  # the same of the ground's variance, in a scene too narrow to have such detail
 
 
 def spatial_noise(cube: Floats, mean: Floats, level: Floats, live: Mask, streaked: bool, mended: bool) -> Floats | None:
-    """Each band's deviation, or None for a scene that is too small. The cube is less its `mean`.
+    """Each band's deviation, or None for a scene of many bands that is too small. The cube is less its `mean`.
 
     `level` is each sample's relative variance. In a `streaked` scene the fine detail is uneven and shared by the bands
     anyway, which then tells nothing. Nor do its tails, until the rounds have `mended` what impulses they can.
     """
     if live.sum() < _PIXELS_PER_BAND * len(cube) or not (whole := _whole(live, BLOCK)).any():
-        return None
+        return None if len(cube) >= FEW_BANDS else np.sqrt(_PASSING_OF_GROUND * _unpredicted(cube[:, live]))
     details: list[Floats] = [
         detail / np.sqrt(window_means(level, side), dtype=np.float64)
         for detail, side in zip(diagonal_details(cube), (2, 4), strict=True)
@@ -96,6 +97,12 @@ class _Regression:
         inverse = np.linalg.inv(guide + np.diag(1e-9 * np.diag(guide) + 1e-60))
         filters = inverse / np.diag(inverse)[:, None]
         return cls(filters, *(np.maximum((filters @ part * filters).sum(1), 1e-60) for part in (fine, coarse)))
+
+
+def _unpredicted(pixels: Floats) -> Floats:
+    """The variance of each band (band, pixel) that the others leave."""
+    moments = np.atleast_2d(np.cov(pixels))
+    return _Regression.of(moments, moments, moments).fine
 
 
 def _noise_share(growth: Floats, of_texture: Floats | float) -> Floats:

@@ -28,7 +28,8 @@ def hot_offsets(image: Floats) -> Floats:
     scatter = MAD * median_where(np.abs(departure - level), known, 1, 0)[:, 0]
     apart = np.diff(np.sort(others, 3)[..., 1:3])[..., 0]  # on a shore, the columns beside it disagree as much
     scatter = np.maximum(scatter, median_where(apart, known & np.isfinite(apart), 1, 0)[:, 0])
-    level, judged = level[:, 0], known.sum(1) >= 2 * SHORTEST_LINE
+    level, count = level[:, 0], known.sum(1)
+    judged = count >= np.maximum(2 * SHORTEST_LINE, count.max(0) / 2)  # of less, the other bands see other ground
     size = np.abs(level) / (MAD * median_where(np.abs(level), judged, 1, 0) + scatter / _STEADY + 1e-30)
     hot = judged & (size > _HOT) & (size > _ALONE * np.median(size, 0)) & (np.abs(level) > _STEADY * scatter)
     return np.where(hot, level, offsets)

@@ -83,7 +83,7 @@ class Peaks:
 
     def _stretched(self, varied: Mask) -> bool:
         """Whether the bands were each scaled to one maximum, which most of them then reach just once."""
-        same = varied.sum() >= FEW_BANDS and np.ptp(self.value[varied]) == 0
+        same = varied.sum() >= FEW_BANDS and len(np.unique(self.value[varied])) == 1
         return bool(same and np.median(self.count[varied]) < _SMALLEST_PILE / 2)
 
     def _beyond_chance(self, shared: Floats, spectra: Floats) -> Floats:

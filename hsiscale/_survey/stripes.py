@@ -23,7 +23,15 @@ from hsiscale._numerics.images import combine
 from hsiscale._numerics.line_steps import Lines, step_weights, steps_across, worse_end
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._survey.elements import SHORTEST_LINE, ElementFits, as_columns, second_half
-from hsiscale._survey.robust import BEYOND_A_FLAW, MAD, NEIGHBOURS, like_ground, robust_variance, running_median
+from hsiscale._survey.robust import (
+    BEYOND_A_FLAW,
+    MAD,
+    NEIGHBOURS,
+    like_ground,
+    median_where,
+    robust_variance,
+    running_median,
+)
 from hsiscale._survey.slit import dust_shadows
 from hsiscale._survey.stripe_covariance import step_filter
 from hsiscale._survey.stripe_evidence import Evidence, dwarfing
@@ -272,16 +280,15 @@ def _shrunk(observed: Floats, error: Floats, basis: Floats, widest: float) -> tu
     known = np.isfinite(error)
     count, error = np.maximum(known.sum(1, keepdims=True), 1), np.where(known, error, 1e12)
     count, error, observed, basis = (part.astype(np.float32) for part in (count, error, observed, basis))
-    typical = np.median(error, axis=1, keepdims=True).clip(0, 1e3)
+    typical = median_where(error, known, 1, 1e3).clip(0, 1e3)
 
     def least_squares(variance: Floats) -> Floats:
         weighted = basis / variance.astype(np.float64)
         return np.linalg.solve(basis.T @ weighted, weighted.T).astype(np.float32)
 
-    centred = (observed - np.median(observed, axis=1, keepdims=True)) * known
-    narrow: Floats = np.maximum(
-        robust_variance(centred - basis @ (basis.T @ centred))[:, None] - typical, 0.1 * typical
-    )
+    centred = (observed - median_where(observed, known, 1, 0)) * known
+    spread = MAD**2 * median_where((centred - basis @ (basis.T @ centred)) ** 2, known, 1, 0)
+    narrow: Floats = np.maximum(spread - typical, 0.1 * typical)
     inside = _without_gross_errors(centred, basis, least_squares(narrow + typical), np.sqrt(narrow + typical))
     centred -= _trend((centred - basis @ inside) * known) * known
     rest = (centred - basis @ inside) * known
@@ -308,7 +315,7 @@ def _shrunk(observed: Floats, error: Floats, basis: Floats, widest: float) -> tu
     dense = narrow / (narrow + error) * (rest - sparse)
     estimate = (sparse + dense - dense.sum(1, keepdims=True) / count) * known  # so that the band keeps its mean
     narrow, typical = narrow.astype(np.float64), typical.astype(np.float64)
-    kept = narrow / (narrow + typical)
+    kept = narrow / (narrow + typical) * known.any(1, keepdims=True)
     through = basis.T @ (kept * basis)
     unknown = through @ np.linalg.solve(basis.T @ (basis / (narrow + typical)), through)
     return (

@@ -14,6 +14,7 @@ from hsiscale._survey.sample import Sample, SwathWindows
 
 FEWEST_PIXELS = 16  # of fewer, a deviation is uncertain by more than a fifth
 SCATTERED_PIXELS, _FEWEST_SCATTERED = 4096, 400  # of the whole scene; of fewer, 1 % may fill a tail by chance
+_MOSTLY = 0.85  # of a band has one value. The rest would lie outside a bulk that held little else, and be replaced.
 _EVEN = 0.7  # of a band's neighbouring pixels are equal. Noise of half a count already gives fewer.
 _MOST_LABELS = 24  # the classes of a scene, or the common combinations of its quality bits
 
@@ -35,18 +36,18 @@ def usable_bands(
     pixels = spectra[varying] if spectra.shape[1] >= _FEWEST_SCATTERED else thinned(image)
     pixels = np.where(np.abs(pixels) < LARGEST, pixels, np.nan)
     bulk = bulk_without_fills(pixels)
-    enough = with_enough(image, Bounds.around(bulk, ceilings[varying])) & ~_constant(pixels, ceilings[varying])
-    enough &= ~_labels(pixels, image)
+    unclipped = np.where(pixels < ceilings[varying, None], pixels, np.nan)
+    enough = with_enough(image, Bounds.around(bulk, ceilings[varying]))
+    enough &= ~_constant(unclipped) & ~_labels(unclipped, image)
     active = varying.copy()
     active[varying] = enough
     return active, bulk[:, enough]
 
 
-def _constant(pixels: Floats, ceilings: Floats) -> Mask:
-    """The bands (band, pixel) that have one value below their ceiling, except for as few as a fault may change."""
-    values = np.where(pixels < ceilings[:, None], pixels, np.nan)
-    count, usual = np.isfinite(values).sum(1), (values == quantiles(values, [0.5]).T).sum(1)
-    return np.asarray((count >= FEWEST_PIXELS) & (usual > (1 - TAIL) * count))
+def _constant(pixels: Floats) -> Mask:
+    """The bands (band, pixel) that have one value, except for a few."""
+    count, usual = np.isfinite(pixels).sum(1), (pixels == quantiles(pixels, [0.5]).T).sum(1)
+    return np.asarray((count >= FEWEST_PIXELS) & (usual > _MOSTLY * count))
 
 
 def _labels(pixels: Floats, image: Floats) -> Mask:
@@ -56,7 +57,7 @@ def _labels(pixels: Floats, image: Floats) -> Mask:
     found = (ties > _EVEN) & (np.median(ties) < 1 - _EVEN)
     for band in np.flatnonzero(found):
         counts = np.sort(np.unique(pixels[band, np.isfinite(pixels[band])], return_counts=True)[1])
-        found[band] = counts[-_MOST_LABELS:].sum() > (1 - TAIL) * counts.sum()
+        found[band] = counts[-_MOST_LABELS:].sum() > max((1 - TAIL) * counts.sum(), 2 * _MOST_LABELS)
     return np.asarray(found)
 
 

@@ -34,6 +34,40 @@ def test_so_with_any_method(method, count, sigma):
     assert rms(restored(cube, method=method) - clean) <= 1.003 * rms(cube - clean)
 
 
+@pytest.mark.parametrize("count", [1, 2, 6])
+@pytest.mark.parametrize("part", [np.s_[:, 30:31], np.s_[:, :, 40:46], np.s_[:, 40:47, 40:47]], ids=str)
+def test_nor_is_a_scene_made_worse_that_is_too_narrow_to_have_flat_ground(part, count):
+    clean = some(TEXTURED, count)[part]
+    cube = noisy(clean, 0.002)
+    assert rms(restored(cube) - clean) <= 1.02 * rms(cube - clean)
+
+
+@pytest.mark.parametrize("fill", [0, -9999, "one for each band"])
+@pytest.mark.parametrize("count", [1, 2, 4])
+def test_a_swath_in_an_undeclared_border_of_twenty_times_its_size_is_not_taken_for_outliers(count, fill):
+    clean, (y, x) = some(TEXTURED, count), np.indices(TEXTURED.shape[1:])
+    swath = np.abs(x - 0.6 * y - 20) < 2.3
+    border = 0.001 * np.arange(1, count + 1)[:, None, None] if isinstance(fill, str) else fill
+    cube = np.where(swath, noisy(clean, 0.01), border).astype("f4")
+    result = restored(cube)
+    assert rms((result - clean)[:, swath]) <= 1.02 * rms((cube - clean)[:, swath])
+    np.testing.assert_array_equal(result[:, ~swath], cube[:, ~swath])
+
+
+def test_a_black_border_is_not_the_flattest_ground():
+    clean = some(TEXTURED, 6)
+    cube = noisy(clean, 0.05)
+    cube[:, :, :40] = 0
+    assert rms((restored(cube) - clean)[:, :, 40:]) < 0.8 * 0.05
+
+
+def test_an_object_is_no_hot_element_where_its_band_lacks_the_rest_of_the_column():
+    cube = noisy(some(TEXTURED, 4), 0.005)
+    cube[:, 100:, 30] += 0.5
+    cube[2, :100] = np.nan
+    assert not hot_offsets(cube).any()
+
+
 def test_one_band_keeps_its_bright_columns_and_small_objects():
     clean = np.zeros((1, 80, 80), "f4")
     clean[0, ::2, 30], clean[0, 50, 60] = 0.2, 1

@@ -39,6 +39,22 @@ def test_a_read_out_that_has_failed_on_much_of_a_real_swath_is_filled_well(share
     assert rms(((restored(cube, stats=stats) - plain) / noise[:, None, None])[where]) < 8
 
 
+@pytest.mark.parametrize("turn", [lambda cube: cube, lambda cube: cube.swapaxes(1, 2)], ids=["rows", "columns"])
+def test_bands_that_lack_most_of_the_lines_get_no_stripes_on_the_rest(turn):
+    clean = mixture(100, 100, 20)
+    cube = noisy(clean, SIGMA / 4)
+    cube[10:, :60] = np.nan
+    assert rms(turn(restored(turn(cube)))[:, 60:] - clean[:, 60:]) < 0.7 * SIGMA / 4
+
+
+def test_nor_in_a_real_scene(shared):
+    plain = hsiscale.open_cube(shared / "cubes" / "pavia-bridge.mat").to_numpy()[5::5]
+    cube = noisy(plain, plain.std() / 10)
+    cube[10:, :60] = np.nan
+    stats = surveyed(cube)
+    assert (stats.stripe_level < 0.3 * stats.noise).all()
+
+
 def with_a_fill(bands, value, reach):
     """In the upper left corner, of which `reach` is the side."""
     cube = 2000 * noisy(mixture(100, 100, 40))

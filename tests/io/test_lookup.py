@@ -88,7 +88,8 @@ def test_a_restored_swath_returns_to_the_very_grid_of_its_map(tmp_path):
     line, glt = write_line(tmp_path, table)
     mapped = open_cube(line)
     restored = restore(open_cube(line, lookup=glt), method=lambda tile, context: tile + 1)
-    save(restored, tmp_path / "out.img", ortho=True)
+    with pytest.warns(UserWarning, match="the mean has shifted"):
+        save(restored, tmp_path / "out.img", ortho=True)
     back = open_cube(tmp_path / "out.img")
     np.testing.assert_allclose(back, mapped + 1, rtol=1e-6)
     assert transform_of(back).almost_equals(transform_of(mapped), 1e-9) and crs_of(back) == crs_of(mapped)
