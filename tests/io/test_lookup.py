@@ -5,7 +5,7 @@ import pytest
 from format_fixtures import assert_refused, counts, quarter_turn_lookup, write_envi, write_raster
 from numpy.testing import assert_array_equal
 
-from hsiscale import open_cube, restore, save
+from hsiscale import HsiscaleWarning, open_cube, restore, save
 from hsiscale._cube import ortho
 from hsiscale._cube.canonical import source_of
 from hsiscale._cube.georeference import apply, crs_of, transform_of
@@ -88,7 +88,7 @@ def test_a_restored_swath_returns_to_the_very_grid_of_its_map(tmp_path):
     line, glt = write_line(tmp_path, table)
     mapped = open_cube(line)
     restored = restore(open_cube(line, lookup=glt), method=lambda tile, context: tile + 1)
-    with pytest.warns(UserWarning, match="the mean has shifted"):
+    with pytest.warns(HsiscaleWarning, match="bands 0-5"):  # the guard notices what was added
         save(restored, tmp_path / "out.img", ortho=True)
     back = open_cube(tmp_path / "out.img")
     np.testing.assert_allclose(back, mapped + 1, rtol=1e-6)
