@@ -30,6 +30,7 @@ def hot_offsets(image: Floats) -> Floats:
     scatter = np.maximum(scatter, median_where(apart, known & np.isfinite(apart), 1, 0)[:, 0])
     level, count = level[:, 0], known.sum(1)
     judged = count >= np.maximum(2 * SHORTEST_LINE, count.max(0) / 2)  # of less, the other bands see other ground
-    size = np.abs(level) / (MAD * median_where(np.abs(level), judged, 1, 0) + scatter / _STEADY + 1e-30)
+    size = np.abs(level, dtype=np.float64)
+    size /= MAD * median_where(size, judged, 1, 0) + scatter / _STEADY + 1e-30
     hot = judged & (size > _HOT) & (size > _ALONE * np.median(size, 0)) & (np.abs(level) > _STEADY * scatter)
     return np.where(hot, level, offsets)

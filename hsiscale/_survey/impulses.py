@@ -103,7 +103,7 @@ def impulse_ranges(cube: Floats) -> Floats:
         in_space = MAD * quantiles(np.abs(thinned_steps(cube, 2)), [0.5])[0]
         deviations = np.where(in_space > 0, np.minimum(deviations, in_space), deviations)
     found = np.full((len(cube), 2, 2), np.nan, np.float32)
-    for band, (line, guess) in enumerate(zip(sample, predicted, strict=True)):
+    for band, (line, guess) in enumerate(zip(sample, predicted.astype(np.float64), strict=True)):
         ordered = np.sort(line[np.isfinite(line)]).astype(np.float64)
         values, counts = np.unique(ordered, return_counts=True)
         if len(values) <= 2 * _SMALLEST_PILE:

@@ -52,7 +52,8 @@ class Peaks:
         count, together = self.count - stuck, self.together - stuck
         density = count / max(pixels, 1)
         clustered = together > count * _by_chance(density)
-        levels = np.count_nonzero(np.diff(np.sort(spectra, 1)) > 0, 1)
+        ordered = np.sort(spectra, 1)
+        levels = np.count_nonzero(ordered[:, 1:] > ordered[:, :-1], 1)
         varied = levels >= min(_FEWEST_LEVELS, spectra.shape[1] // 8)
         clustered &= (count > 0) & varied
         # A scene that repeats its pixels, or has few levels, has as many of its second highest value.

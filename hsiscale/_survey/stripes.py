@@ -356,4 +356,5 @@ def _trend(levels: Floats) -> Floats:
         wide = running_median(levels, BEYOND_A_FLAW)
         trend = wide + median_filter(trend - wide, (2 * RUN - 1, 1), mode="mirror")
     expected = robust_variance(np.diff(levels))[:, None] / 2 * (np.pi / 2 / NEIGHBOURS)
-    return trend * np.maximum(1 - _TREND * expected / ((trend**2).mean(1, keepdims=True) + 1e-30), 0)
+    energy = (trend**2).mean(1, keepdims=True)
+    return trend * (np.maximum(energy - _TREND * expected, 0) / (energy + 1e-30))

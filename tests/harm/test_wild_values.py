@@ -32,6 +32,15 @@ def with_a_fill(cube, value):
     return np.where(hit, value, cube).astype("f4"), hit
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("value", [np.inf, 1e30])
+@pytest.mark.parametrize("where", [np.s_[2:4, :, 5:6], np.s_[2:4, ::2, ::2]])
+def test_no_arithmetic_on_them_warns(where, value):
+    cube = (5 * CUBE[:8, :40, :40]).round()
+    cube[where] = value
+    assert np.isfinite(restored(cube)[5:]).all()
+
+
 def test_gross_errors_in_neighbouring_bands_do_not_spoil_the_band_between():
     plain = noisy(mixture(100, 100, 16), 1e-3)
     cube, _ = with_a_fill(plain, np.random.default_rng(1).uniform(2, 6, plain.shape))
