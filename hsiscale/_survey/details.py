@@ -22,7 +22,7 @@ from hsiscale._survey.spectral import covariance
 PIXELS_PER_DETAIL = 8
 _REPEATED = 0.01  # of the noise's variance. A detail with less is of pixels that a map repeats, and not of flat ground.
 _ROUNDING = 0.01  # of the ridge, so that bands without any noise of their own keep their level
-_SMOOTH = 2.0, 3.0  # times the usual ratio of pixels to details. Real bands with stripes or a flicker reach 1.8.
+_SMOOTH = 3.0, 4.0  # times the usual ratio of pixels to details. Real bands reach 1.8, and heavily damaged ones 2.6.
 _FEWEST = 100  # details, which give a deviation to a tenth
 _RIDGE = 1e-4  # of the noise's variance, so that a deviation falls at most a hundredfold in a round
 _ALIKE = 9  # bands, in which pixels share their noise alike

@@ -117,10 +117,10 @@ def impulse_ranges(cube: Floats) -> Floats:
             hit = (low <= line) & (line <= high)
             # The scene is the same under impulses as elsewhere, to within 4 standard errors and a twentieth.
             blind = abs(guess[hit].mean() - guess.mean()) < (0.05 + 4 / np.sqrt(hit.sum())) * guess.std()
-            miss = np.abs(line - _matched(guess, line, ~hit & np.isfinite(line)))
+            misses = np.abs(line - [guess, _matched(guess, line, ~hit & np.isfinite(line))])
             # At the end of the range only its distance from the neighbouring bands tells an impulse from clipping.
             inner = _inner(ordered, len(line), pile, max(_NEXT_TO_PILE * deviations[band], 1.5 * quantum))
-            far = inner or np.median(miss[hit]) > 3 * np.nanmedian(miss[~hit])
+            far = inner or any(np.median(miss[hit]) > 3 * np.nanmedian(miss[~hit]) for miss in misses)
             in_image = (low <= cube[band]) & (cube[band] <= high)
             # Many bands fill a sample better than its noise, so there even an impulse near the true value is worth it.
             worth = len(cube) >= FEW_BANDS or _stand_out(cube[band], in_image)
