@@ -103,7 +103,8 @@ def notes_on(stats: Statistics, stripes: StripeChoice, mapped: bool) -> Iterator
     if not stats.active.any():
         yield (
             f"No band has {usable.FEWEST_PIXELS} valid pixels that vary, which is too few to tell noise from signal; "
-            "the values pass through unchanged."
+            "the values pass through unchanged. A band that is nearly all one value does not count; "
+            "if that is a fill, give it as nodata."
         )
         return
     if stats.heading is not None and stats.heading % 90:
