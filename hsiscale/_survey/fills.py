@@ -7,10 +7,9 @@ import numpy as np
 
 from hsiscale._arrays import Floats
 from hsiscale._numerics.images import solid
-from hsiscale._survey.robust import TAIL, quantiles
+from hsiscale._survey.robust import FEWEST_LEVELS, TAIL, quantiles
 
 _APART = 0.5  # of the bulk's width. A floor that ground is clipped at has other values right above it.
-_FEWEST_LEVELS = 24  # with fewer, as in a drawing without noise, every value lies apart
 
 
 def bulk_without_fills(pixels: Floats) -> Floats:
@@ -18,7 +17,7 @@ def bulk_without_fills(pixels: Floats) -> Floats:
     bulk = quantiles(pixels, [TAIL, 1 - TAIL])
     for band in np.flatnonzero((bulk[0] < 0) & ((pixels == bulk[:1].T).mean(1) > TAIL / 2)):
         others = pixels[band, pixels[band] > bulk[0, band]]
-        if len(np.unique(others)) >= _FEWEST_LEVELS:
+        if len(np.unique(others)) >= FEWEST_LEVELS:
             ends = quantiles(others[None], [TAIL, 1 - TAIL])
             if bulk[0, band] < _highest_fill(ends)[0]:
                 bulk[:, band] = ends[:, 0]

@@ -180,12 +180,13 @@ def _pattern(wave: Floats, images: Floats, sample: Sample, size: Floats) -> Floa
     both[:2, live], both[2:] = wave, images
     for window in sample.windows:
         both[:, *window] = detail(both[:, *window], live[window])
-    fine, weights = both[:, live].astype(np.float64), np.ones(live.sum())
-    for _ in range(2):
+    waves, fine = np.split(both[:, live].astype(np.float64), [2])
+
+    def fitted(weighted: Floats) -> Floats:
         # At the Nyquist frequency one of the two parts is zero.
-        pattern = np.linalg.lstsq(fine[:2] * weights @ fine[:2].T, fine[:2] * weights @ fine[2:].T, rcond=1e-4)[0].T
-        squares = np.zeros((1, *live.shape), np.float32)
-        squares[0, live] = ((fine[2:][:LEADING] - pattern[:LEADING] @ fine[:2]) ** 2).sum(0) + LEADING
-        energy = local_mean(squares, live, _HOLE)[0, live] / (size**2 + 1e-6)
-        weights = 1 / (energy + np.quantile(energy, 0.25))
-    return pattern
+        return np.linalg.lstsq(weighted @ waves.T, weighted @ fine.T, rcond=1e-4)[0].T
+
+    squares = np.zeros((1, *live.shape), np.float32)
+    squares[0, live] = ((fine[:LEADING] - fitted(waves)[:LEADING] @ waves) ** 2).sum(0) + LEADING
+    energy = local_mean(squares, live, _HOLE)[0, live] / (size**2 + 1e-6)
+    return fitted(waves / (energy + np.quantile(energy, 0.25)))

@@ -10,6 +10,7 @@ MAD = 1.4826  # a normal's deviation, in median absolute deviations
 NEIGHBOURS = 15  # lines of a running median, which then drops runs of up to 7
 BEYOND_A_FLAW = 25  # lines, of which a scratch or a blemish on the detector takes under half. HYDICE has one of 9.
 FAULTY_SHARE = 0.02  # of a band may lie beyond its floor or its ceiling: 1 %, and the error of the sample
+FEWEST_LEVELS = 24  # with fewer, as in a drawing without noise, every value is a pile and lies apart
 TAIL = 0.03  # of the values lie beyond an end of their bulk, which leaves room for 1 % of arbitrary ones
 FAULTY_MISFIT = 5.0  # times the bulk's largest misfit, which is 11 deviations of Gaussian noise
 WIDEST_FAULT = 3  # lines; more of them alike are the scene's or its border, and too wide to interpolate across

@@ -14,11 +14,10 @@ import numpy as np
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.gaps import FEW_BANDS, RUN
-from hsiscale._survey.robust import FAULTY_SHARE
+from hsiscale._survey.robust import FAULTY_SHARE, FEWEST_LEVELS
 from hsiscale._survey.rounding import quanta
 
 _SMALLEST_PILE = 8  # samples. Whole numbers tie a few times at the top of real scenes' bright patches.
-_FEWEST_LEVELS = 24  # with fewer, as in a drawing without noise, every value is a pile
 _APART = 0.2  # of the spread of the columns' highs: a pile so far above the next value is no tie by chance
 _RIVALS, _ABOVE_RIVALS = 8, 4  # values on either side of a pile, and how many times as frequent as any of them it is
 _PASSING, _THINNER = 2, 12  # values just above a pile, and how many times as dense the tail just below it may be
@@ -54,7 +53,7 @@ class Peaks:
         clustered = together > count * _by_chance(density)
         ordered = np.sort(spectra, 1)
         levels = np.count_nonzero(ordered[:, 1:] > ordered[:, :-1], 1)
-        varied = levels >= min(_FEWEST_LEVELS, spectra.shape[1] // 8)
+        varied = levels >= min(FEWEST_LEVELS, spectra.shape[1] // 8)
         clustered &= (count > 0) & varied
         # A scene that repeats its pixels, or has few levels, has as many of its second highest value.
         at_top = column_highs == self.value[:, None]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any, Protocol
 
@@ -75,7 +75,7 @@ def survey_scene(
 
     def blank(view: _View) -> Statistics:
         stripes: Direction = "rows" if view.turned else "none"
-        dead = view.constant()[active]
+        dead = view.constant[active]
         stats = steps.blank_statistics(scene.shape, active, wavelength, census.gaps[active], stripes, dead)
         return replace(stats, bulk=bulk).with_ceilings(ceilings[active])
 
@@ -167,6 +167,7 @@ class _View:
     def turn(self) -> "_View":
         return replace(self, turned=not self.turned)
 
+    @cached_property
     def constant(self) -> Mask:
         lines = self.census.rows if self.turned else self.census.columns
         dead = np.zeros(lines.low.shape, bool)
@@ -174,18 +175,18 @@ class _View:
         return dead
 
     def on_sample(self, step: Callable[..., Any], *arguments: Any) -> Any:
-        return self.scene.alone("", self._call(self._swaths(spectral_swaths), self.constant(), step, arguments))
+        return self.scene.alone("", self._call(self._swaths(spectral_swaths), self.constant, step, arguments))
 
     def fitted(self, blank: Statistics, search: Search) -> steps.Sampled:
         swaths = self._swaths(spectral_swaths)
-        begin, windows = self._call(swaths, self.constant(), steps.start, (blank, search))
+        begin, windows = self._call(swaths, self.constant, steps.start, (blank, search))
         plan = partial(steps.sample_statistics, begin, len(swaths), blank)
         if len(swaths) == 1:  # a chain of steps, which only threads can share
             return self.scene.alone("fitting", (partial(plan, IN_ORDER), windows))
         return self.scene.planned("fitting", plan, windows)
 
     def stripes(self, step: Callable[..., Stripes], windows: int, *arguments: Any) -> list[Stripes]:
-        swaths, constant = self._swaths(partial(covering_swaths, windows=windows)), self.constant()
+        swaths, constant = self._swaths(partial(covering_swaths, windows=windows)), self.constant
         calls = [self._call([swath], constant, _of_one_swath, (step, swath, *arguments)) for swath in swaths]
         return self.scene.each("finding stripes", calls)
 

@@ -4,14 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from mixtures import (
-    SIGMA,
-    mixture,
-    noisy,
-    restored,
-    striped,
-    surveyed,
-)
+from mixtures import SIGMA, mixture, noisy, restored, striped, surveyed
 
 CUBE = striped(noisy(mixture(100, 100, 40)))
 

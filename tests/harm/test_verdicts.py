@@ -2,16 +2,7 @@
 
 import numpy as np
 import pytest
-from mixtures import (
-    SIGMA,
-    far_move,
-    mixture,
-    noisy,
-    restored,
-    rms,
-    striped,
-    surveyed,
-)
+from mixtures import SIGMA, far_move, mixture, noisy, restored, rms, striped, surveyed
 
 import hsiscale
 from hsiscale._survey.impulses import impulse_ranges

@@ -4,16 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from mixtures import (
-    SIGMA,
-    mixture,
-    noisy,
-    restored,
-    rms,
-    share_kept,
-    striped,
-    surveyed,
-)
+from mixtures import SIGMA, mixture, noisy, restored, rms, share_kept, striped, surveyed
 from scipy.ndimage import gaussian_filter
 
 import hsiscale
