@@ -73,12 +73,14 @@ def _extent(images: Sequence[Floats]) -> tuple[float, float] | None:
     The piles are believed down to where the ground has many more samples than they, and so are others like them.
     """
     values, counts = map(np.concatenate, zip(*map(_piles, images), strict=True))
-    distinct = np.unique(values)
-    company = np.diff(np.searchsorted(distinct, np.outer(values, [1 / _FLAT_FIELD, _FLAT_FIELD])))[:, 0]
-    if not (values := values[company >= _FEWEST_CEILINGS]).size:
+    if not values.size:
         return None
-    counts = counts[company >= _FEWEST_CEILINGS]
-    order, everything = np.argsort(-values, kind="stable"), np.sort(np.concatenate(images, axis=None))
+    everything = np.sort(np.concatenate(images, axis=None))
+    accompanied = _in_company(values - min(np.quantile(everything[np.isfinite(everything)], TAIL), 0))
+    if not accompanied.any():
+        return None
+    values, counts = values[accompanied], counts[accompanied]
+    order = np.argsort(-values, kind="stable")
     values, clipped = values[order].astype(np.float64), counts[order].cumsum()
     worth = _SOUND_FOR_ONE * clipped - (len(everything) - np.searchsorted(everything, values) - clipped)
     taken = values[: worth.argmax() + 1]
@@ -88,3 +90,9 @@ def _extent(images: Sequence[Floats]) -> tuple[float, float] | None:
     reach = _ALIKE * np.median(np.abs(taken - middle))
     lowest = min(values[values >= middle - reach].min(), taken[-1])
     return float(lowest - _UNSEEN * (middle - lowest)), float(middle + max(reach, middle - lowest))
+
+
+def _in_company(heights: Floats) -> Mask:
+    """They are measured from darkness: from zero, or from the band's darkest ground if that is below it."""
+    others = np.searchsorted(np.unique(heights), np.outer(heights, [1 / _FLAT_FIELD, _FLAT_FIELD]))
+    return np.asarray(others[:, 1] - others[:, 0] >= _FEWEST_CEILINGS)

@@ -239,6 +239,12 @@ def test_a_ceiling_that_a_flat_field_has_spread_is_found(turn, tmp_path):
     assert rms((result - turn(CLEAN))[~clipped]) < 0.6 * NOISE
 
 
+@pytest.mark.parametrize("shift", [2400, 9000])
+def test_such_ceilings_are_found_around_zero_and_below_it(shift):
+    cube, _ = calibrated(CLEAN, 2400)
+    np.testing.assert_allclose(surveyed(cube - shift).saturation + shift, surveyed(cube).saturation, atol=0.01)
+
+
 def test_a_glint_on_the_line_with_the_lowest_ceiling_does_not_hide_it():
     ceilings = 2400 + np.random.default_rng(0).uniform(0, 20, 80).astype("f4")
     ceilings[38:41] = 2385
