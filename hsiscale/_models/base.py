@@ -8,6 +8,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers
 from hsiscale._errors import HsiscaleError
+from hsiscale._numerics.weighted_fit import LEAST_VARIANCE
 from hsiscale._survey.statistics import Statistics
 
 
@@ -115,3 +116,10 @@ class CustomModel(Model):
                 f"the solver returned shape {result.shape}; it must return the tile's {tile.data.shape}"
             )
         return Solution(result)
+
+
+def variance_to_remove(stats: Statistics, band: int, values: Floats) -> Floats:
+    """In these samples of a band: that of their noise, and of the stripes that no table holds."""
+    usual = stats.noise[band] ** 2
+    untabled = stats.stripe_level[band] if stats.interference else stats.streaks.level[band] if stats.streaks else 0
+    return np.fmax(usual + stats.photon[band] * (values - stats.mean[band]), LEAST_VARIANCE * usual) + untabled**2

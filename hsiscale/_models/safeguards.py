@@ -6,10 +6,9 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from hsiscale._arrays import Floats, Mask
-from hsiscale._models.base import Tile
+from hsiscale._models.base import Tile, variance_to_remove
 from hsiscale._numerics.limits import beyond_noise, most_to_remove
 from hsiscale._numerics.subspace import fill, project
-from hsiscale._numerics.weighted_fit import LEAST_VARIANCE
 from hsiscale._survey.statistics import Statistics
 
 _MEAN_NOISE = 2  # times the energy that noise is expected to leave in a mean spectrum, which chance does not reach
@@ -95,9 +94,5 @@ def _removals(
     solved: Floats, data: Floats, present: Mask, stats: Statistics
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
     """For each band: its result, what was removed from it, and the variance of what is the model's to remove."""
-    untabled = stats.streaks.level**2 if stats.streaks else np.zeros(len(data))
-    untabled = stats.stripe_level**2 if stats.interference else untabled
     for band, (result, given) in enumerate(zip(solved, data, strict=True)):
-        usual = stats.noise[band] ** 2
-        noise = np.fmax(usual + stats.photon[band] * (given - stats.mean[band]), LEAST_VARIANCE * usual)
-        yield result, np.where(present, given - result, 0), noise + untabled[band]
+        yield result, np.where(present, given - result, 0), variance_to_remove(stats, band, given)

@@ -8,13 +8,13 @@ import numpy as np
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._models.base import Flag, Model, Tile
 from hsiscale._models.guard import Balance
+from hsiscale._models.near_clipping import limit_guesses
 from hsiscale._models.spectra import Spectra
 from hsiscale._numerics.extremes import Screened, screened
 from hsiscale._numerics.gaps import account, live_pixels
 from hsiscale._survey.statistics import Statistics
 
 _GLANCE = 64  # pixels
-_OF_NOISE = 2  # deviations, the most that an unflagged sample between clipped bands loses
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class TileSolver:
             replaced -= kept & (flags[band] != 0)
             seen[band][kept], flags[band][kept] = np.nan, 0
         if self.stats.saturation is not None:
-            replaced -= self._limit_guesses(solved, flags, tile, screen)
+            replaced -= limit_guesses(solved, flags, tile, screen, self.stats, self.model.corrects_stripes)
         solved[absent], flags[absent] = data[bands[absent]], 0
         balance = Balance.of(seen, solved, flags, self.stats, self.model)
         if lost.any() or absent.any():
@@ -130,30 +130,6 @@ class TileSolver:
             cube[bands] = solved
             solved, flags = cube, self._on_all_bands(flags, np.uint8(0))
         return SolvedTile(solved, flags, removed, replaced, solution.iterations, solution.converged, balance)
-
-    def _limit_guesses(self, solved: Floats, flags: Integers, tile: Tile, screen: Screened) -> Integers:
-        """In place. Returns how many flags each pixel has lost.
-
-        No replacement passes the ceiling. Among clipped bands a sample has no neighbours to vouch for it, and the fit
-        is a wild guess. Those bands say only that the pixel is bright, so the guess may raise it but hardly lower it.
-        Both limits lose their stripe, as the sample would if it had just escaped the flag.
-        """
-        unflagged, ceilings = np.zeros(screen.live.shape, np.uint16), self.stats.bounds.ceiling
-        for band, (image, marks) in enumerate(zip(solved, flags, strict=True)):
-            between, replaced = screen.between_clipped(band), marks == Flag.OUTLIER
-            chosen = np.flatnonzero(replaced | (between & (marks == 0)))
-            if not len(chosen := chosen[np.isfinite(tile.data[band].ravel()[chosen])]):
-                continue
-            at = y, x = np.divmod(chosen, image.shape[1])
-            limits = np.array([tile.data[band][at], np.full(len(chosen), ceilings[band])], np.float64)
-            given, ceiling = tile.corrected(limits, self.stats, (band, y, x)) if self.model.corrects_stripes else limits
-            values = np.where(replaced[at], np.minimum(image[at], ceiling), image[at])
-            least = np.where(between[at], given - _OF_NOISE * self.stats.noise[band] * ~replaced[at], -np.inf)
-            spared = replaced[at] & (values < least)
-            image[at] = np.maximum(values, least)
-            marks[at] *= ~spared
-            unflagged[at] += spared
-        return unflagged
 
     def _absent_bands(self, seen: Floats, live: Mask) -> Mask:
         """With statistics from another line, a band may be missing or constant here. It must not be invented."""

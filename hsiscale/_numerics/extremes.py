@@ -47,11 +47,12 @@ class Screened:
     clipped: Mask
     kept: Mask  # the clipped samples and the wild patches
 
-    def between_clipped(self, band: int) -> Mask:
-        """Whether each sample has a clipped one within a run of bands on either side, or else the spectrum's end."""
+    def near_clipped(self, band: int) -> tuple[Mask, Mask]:
+        """Whether each sample has a clipped one within a run of bands; and another, or the end, on its far side."""
         apart = self.bands - band
         before, after = (self.clipped[(side > 0) & (side <= RUN)].any(0) for side in (-apart, apart))
-        return np.asarray((before | (band == 0)) & (after | (band == len(self.values) - 1)) & (before | after))
+        beside = np.asarray(before | after)
+        return beside, beside & (before | (band == 0)) & (after | (band == len(self.values) - 1))
 
 
 def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder: float = _SHOULDER) -> Screened:

@@ -30,6 +30,9 @@ _CHANCE = 5e-6  # that a sample is an impulse and has so many such neighbours by
 _RIM, _WIDTH = 0.63, 0.26
 _STEEPEST = 4.0  # that width grows with the sample, which then follows a neighbour's change at most so many times over
 _TOWERING = 6.0  # times the smallest outlier. A larger one, such as a cosmic ray, needs neighbours in proportion.
+# A ray bleeds into the next bands. So a towering sample is judged as if impulses were so many times their mean rate,
+# up to the rate at which it needs three neighbours. That also frees its fate from its own band's unsure rate.
+_BLEEDING, _MOST_RAYS = 3, 0.012
 _UNSURE = 2 * np.pi  # times the variance of a count of doubtful neighbours: its ramp then has a normal's slope
 _RARE = 3e-3  # the rate above which an odd pixel's outliers may well be impulses: one in every other pixel
 _ODD = 3.0  # misfits beyond chance, over which a pixel turns from ordinary to odd
@@ -57,13 +60,14 @@ def keep_clustered_outliers(
     oddness = np.zeros(values.shape[1:], np.float32)
     mean = rate.mean(keepdims=True)
     nearby = np.maximum(uniform_filter1d(rate, 2 * _REACH + 1), mean)
+    of_rays = np.minimum(_BLEEDING * mean, _MOST_RAYS)
     allowed = np.array(
         [
-            _allowed(rate, _NEIGHBOURS, np.maximum(rate, nearby)),
-            _allowed(rate, 2 * _REACH, nearby),
+            *_allowed_near(rate, nearby),
             np.repeat(_allowed(mean, len(rate), mean) + 1, len(rate)),
             np.repeat(np.clip(2 - mean / _RARE, 0, 1), len(rate)),
             _ODD + 2 * len(rate) * rate,
+            *_allowed_near(np.maximum(rate, of_rays), np.maximum(nearby, of_rays)),
         ]
     )
     lowered = np.empty((len(pixels), len(rate)), np.uint8)
@@ -72,6 +76,10 @@ def keep_clustered_outliers(
     in_parts(lambda part: _lower(pixels[part], lowered[part], *given), len(pixels))
     outlier.reshape(len(rate), -1)[:, pixels] = lowered.T
     return oddness
+
+
+def _allowed_near(rate: Floats, nearby: Floats) -> tuple[Floats, Floats]:
+    return _allowed(rate, _NEIGHBOURS, np.maximum(rate, nearby)), _allowed(rate, 2 * _REACH, nearby)
 
 
 def _allowed(rate: Floats, neighbours: int, their_rate: Floats) -> Floats:
@@ -96,8 +104,8 @@ def _lower(
 ) -> None:
     """`allowed` has, for each band, what chance explains next to a sample, in its nearest bands and in its pixel.
 
-    Its last rows are the most that an odd pixel keeps, and the surplus of misfits at which it does. There a band of
-    that pixel misfits twice as often as impulses strike it.
+    Its next rows are the most that an odd pixel keeps, and the surplus of misfits at which it does. There a band of
+    that pixel misfits twice as often as impulses strike it. The last two are the first two for a towering sample.
     """
     bands, rows, columns = values.shape
     sizes, patch = np.empty(bands), np.empty((5, 5))
@@ -127,7 +135,9 @@ def _lower(
                     variance += count * (1 - count) * (max(abs(row - y), abs(column - x)) == 1)
             surplus = max(in_pixel - _count(own, _WIDTH) - allowed[2, band], 1e-9)
             odd = allowed[3, band] * _unit(surplus / allowed[4, band]) * _unit(2 - np.sqrt(own / surplus) / _OWN)
-            kept = max(spectral + _around(patch, resampled) - allowed[0, band], spectral - allowed[1, band])
+            of_all = allowed[0, band] + (1 - abs(scale)) * (allowed[5, band] - allowed[0, band])
+            of_bands = allowed[1, band] + (1 - abs(scale)) * (allowed[6, band] - allowed[1, band])
+            kept = max(spectral + _around(patch, resampled) - of_all, spectral - of_bands)
             kept = max(0.5 + (kept - 0.5) / np.sqrt(1 + _UNSURE * variance), odd)
             kept = _unit(0.5 + (kept - 0.5) / abs(scale))  # half of a cosmic ray is of no use to anyone
             value, replacement = values[band, y, x], fit[band, y, x]

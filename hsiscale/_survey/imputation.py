@@ -8,7 +8,7 @@ each other, as clipping leaves them, that is the maximum likelihood estimate (An
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
-from hsiscale._numerics.gaps import RUN
+from hsiscale._numerics.gaps import FEW_BANDS, RUN
 from hsiscale._numerics.images import solid
 from hsiscale._survey.impulses import without_gross_outliers
 from hsiscale._survey.robust import FAULTY_MISFIT, MAD, TAIL, median_where
@@ -19,7 +19,8 @@ _MANY_BANDS = 0.15  # of a spectrum. A shorter gap is bridged about as well as t
 _FEW_DEAD = 0.2  # of a band's columns. The rounds recover from a poor first guess at so many, and that is quicker.
 _FITTED_ON = 10  # pixels for each band, at which the fit adds a twentieth to the error
 _ROUNDS, _ORDINARY = 3, 2.0  # of reweighting, so that a fault cannot bend the fit; deviations that have full weight
-_RIDGE = 1e-9  # of a band's variance, for bands that repeat each other
+_KNEE = 4.0  # times the noise's variance. With less, chance and stripes enter the slopes; with more, faint spectra go.
+_ROUNDING = 1e-9  # of a band's variance, for bands that repeat each other
 _MEDIAN_OF = 15  # samples of a column, of which a patch takes few
 _OF_A_LINE = 1 / 3  # more than a patch of 1 % of the pixels takes
 _PLAIN = 2.0, 4.0  # errors over which a column's offset comes to count; a smaller one may be the ground's
@@ -122,10 +123,12 @@ def _lines_of(marked: Mask, live: Mask) -> Mask:
 def _regression(guides: Floats, values: Floats, elsewhere: Floats) -> tuple[Floats, float]:
     """The values that other pixels' guides predict, NaN where one is missing, and the deviation of the error.
 
+    Along a direction of the guides that has v times the variance of their noise, the slope is shrunk by the factor
+    v^2 / (v^2 + _KNEE^2), which is the real part of v / (v + i _KNEE). A plain ridge would shrink the signal's too.
     The first guide is the nearest band. It overwrites `elsewhere`.
     """
     whole = np.isfinite(guides).all(0)
-    if (freedom := 1 - (len(guides) + 1) / max(whole.sum(), 1)) <= 0:
+    if whole.sum() <= len(guides) + 1:
         return np.full(elsewhere.shape[1], np.nan), 0.0
     known, weights = np.vstack([guides[:, whole], values[whole]], dtype=np.float64), np.ones(whole.sum())
     # A dark fault on clipped ground has guides like no other pixel's, so a fit on many of them would go through it.
@@ -134,10 +137,12 @@ def _regression(guides: Floats, values: Floats, elsewhere: Floats) -> tuple[Floa
         centred = fitted - mean
         weighted = centred * np.sqrt(weights)
         products = weighted @ weighted.T
-        ridge = np.diag(_RIDGE * np.diag(products)[:-1] + 1e-60)
-        slopes = np.linalg.solve(products[:-1, :-1] + ridge, products[:-1, -1])
+        of_guides = products[:-1, :-1] + np.diag(_ROUNDING * np.diag(products)[:-1] + 1e-60)
+        if len(of_guides) >= FEW_BANDS:  # then what the others do not predict of a guide is its noise
+            of_guides = of_guides + np.diag(1j * _KNEE / np.diag(np.linalg.inv(of_guides)))
+        slopes = np.linalg.solve(of_guides, products[:-1, -1]).real
         misses = np.abs(centred[-1] - slopes @ centred[:-1])
         deviation = MAD * np.median(misses)
         weights = 1 / np.maximum(misses / (_ORDINARY * deviation + 1e-30), 1) ** 2
     elsewhere -= mean[:-1].astype(np.float32)
-    return mean[-1] + slopes.astype(np.float32) @ elsewhere, float(deviation / np.sqrt(freedom))
+    return mean[-1] + slopes.astype(np.float32) @ elsewhere, float(deviation)

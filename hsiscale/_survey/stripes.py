@@ -39,6 +39,7 @@ from hsiscale._survey.stripe_evidence import Evidence, dwarfing
 FAINTEST_STRIPES = 0.02  # stripe variance as a share of the noise's; correcting less would gain under 0.1 dB
 _CERTAIN = 5.0  # standard errors
 _SURE_LENGTH = 64  # pixels. A sample has so many short rows that impulses make a few of them look dead.
+_FEWEST_SAMPLES = 3  # that clipping leaves a line in one band of many. Their median withstands an impulse.
 _WIDEST_GAINS = 0.1  # deviation of the prior for ordinary elements; a flat column says nothing of its gain
 _GAINS = 0.25, 4.0  # the range of a correction; a weaker element is masked
 _GAINS_OF_FEW = 0.9, 1.1  # the same where too few bands predict the signal for a larger one to be believed
@@ -152,7 +153,8 @@ def levels_of(
         failed = dead | (fits.dead(stripes.gain, given) & (elements | (given >= _SURE_LENGTH)))
         dead = failed | (discount >= 1)
     # A noisy element keeps its corrections. If a later round judged it without them, it would seem noisier still.
-    known = (fits.count >= SHORTEST_LINE) & ~failed
+    fewest = _FEWEST_SAMPLES if len(dead) >= FEW_BANDS else SHORTEST_LINE
+    known = (fits.count >= fewest) & (fits.count.max(0) >= SHORTEST_LINE) & ~failed
     if wanted is False or not known.any():
         return Stripes.none(dead, discount)
     mean, noise = model.mean[:, None], model.noise[:, None]
@@ -190,8 +192,10 @@ def refined(levels: Levels, beyond: Floats, model: Subspace, elements: bool, wan
 
     gain, slit = stripes.gain, stripes.slit * shadows
     if elements:
-        observed = np.where(known, gain * (1 + fits.slope) - 1, 0)
-        slope, _, _ = _shrunk(observed, error / np.maximum(fits.spread, 1e-9), basis[:, :0], _WIDEST_GAINS**2)
+        long = known & (fits.count >= SHORTEST_LINE)
+        observed = np.where(long, gain * (1 + fits.slope) - 1, 0)
+        error = np.where(long, error / np.maximum(fits.spread, 1e-9), np.inf)
+        slope, _, _ = _shrunk(observed, error, basis[:, :0], _WIDEST_GAINS**2)
         gain = np.clip(1 + slope, *(_GAINS if len(gain) >= FEW_BANDS else _GAINS_OF_FEW))
     if not wanted:
         share = evidence.share(plain)

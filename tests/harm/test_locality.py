@@ -136,6 +136,15 @@ def test_the_peak_of_an_odd_pixel_is_kept_and_a_cosmic_ray_in_it_is_not():
     assert abs(result[36] - CUBE[36, 50, 50]) < 6 * SIGMA
 
 
+@pytest.mark.parametrize("rate", [0, 0.004])
+def test_a_spike_over_three_bands_is_a_cosmic_ray_only_in_a_scene_that_has_such(rate):
+    cube = CUBE + (np.random.default_rng(3).random(CUBE.shape) < rate) * np.float32(20 * SIGMA)
+    cube[:, 49:52, 49:52] = CUBE[:, 49:52, 49:52]
+    cube[19:22, 50, 50] += np.array([60, 120, 60]) * SIGMA
+    left = (restored(cube) - CUBE)[19:22, 50, 50] / SIGMA
+    np.testing.assert_allclose(left, 0 if rate else [60, 120, 60], atol=10)
+
+
 @pytest.mark.parametrize("side", [4, 9])
 def test_a_patch_does_not_become_a_component(side):
     cube = CUBE.copy()

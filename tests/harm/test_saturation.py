@@ -300,3 +300,40 @@ def test_real_rows_that_have_a_ceiling_each_come_back_clipped(shared):
     clipped &= (clipped.sum(2, keepdims=True) > 2) & (cube[bands] > 3000)
     assert clipped.mean() > 0.4
     np.testing.assert_array_equal(restored(cube)[bands][clipped], cube[bands][clipped])
+
+
+def test_a_column_that_clipping_leaves_few_samples_loses_its_stripe_and_raises_no_noise():
+    random, clean = np.random.default_rng(0), CLEAN.copy()
+    clean[:, :91] += 3000 * np.exp(-(((np.arange(40) - 20) / 4) ** 2))[:, None, None]
+    cube = noisy(clean, NOISE) + 8 * NOISE * random.standard_normal((40, 1, 80)).astype("f4")
+    ceiling = np.float32(cube[20, 91:].max() + 1)
+    cube[20] = np.minimum(cube[20], ceiling)
+    assert np.median((cube[20] < ceiling).sum(0)) == 5
+    stats = surveyed(cube)
+    error = (restored(cube, stats=stats) - clean)[20, 91:]
+    assert stats.noise[20] < 1.5 * NOISE
+    assert error.std() < 3 * NOISE
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_beside_clipped_bands_a_slight_misfit_stays_unflagged_and_a_gross_one_is_replaced(sign, tmp_path):
+    cube, slight, gross = counts(CLEAN), np.s_[4::16, 4::16], np.s_[12::16, 12::16]
+    cube[22][slight] += sign * 6 * NOISE
+    cube[22][gross] += sign * 30 * NOISE
+    for places in (slight, gross):
+        cube[23][places] = cube[24][places] = 4095
+    flags = flags_of(cube, tmp_path, saturation=4095)[22]
+    result = hsiscale.open_cube(tmp_path / "out.zarr").to_numpy()[22]
+    assert np.median(np.abs(result - cube[22])[slight]) == pytest.approx(2 * NOISE, rel=0.1)
+    assert (flags[slight] == 0).mean() > 0.8
+    assert (flags[gross] == 4).all()
+    assert rms((result - CLEAN[22])[gross]) < NOISE
+
+
+def test_stripes_do_not_become_components_through_the_guess_at_clipped_bands():
+    clean = 4000 * mixture(96, 80, 100)
+    cube = noisy(clean, NOISE) + NOISE * np.random.default_rng(0).standard_normal((100, 1, 80)).astype("f4")
+    cube[16:50] = np.minimum(cube[16:50], np.quantile(cube[16:50], 0.4, axis=(1, 2), keepdims=True))
+    stats = surveyed(cube)
+    assert stats.rank < 9
+    assert rms((restored(cube, stats=stats) - clean)[50:]) < 0.33 * NOISE
