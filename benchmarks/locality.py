@@ -35,8 +35,8 @@ FAULTS = (
 PLAUSIBLE = (((None, 8, 10), 2.5), ((30, 8, 10), -1), ((1, 8, 10), 0.3))
 
 
-def placed(shape):
-    random = np.random.default_rng(0)
+def placed(shape, seed=0):
+    random = np.random.default_rng(seed)
     for sides, size in FAULTS * PLACES + PLAUSIBLE * PLACES:
         sides = [side or whole for side, whole in zip(sides, shape, strict=True)]
         starts = random.integers(np.subtract(shape, sides), endpoint=True)
@@ -57,6 +57,7 @@ def main():
     warnings.simplefilter("ignore")  # bands without values have no deviation, and the faults may trip the guard
     parser = parser_for(__doc__, SCENES)
     parser.add_argument("--method", default="subspace-tv")
+    parser.add_argument("--seed", type=int, default=0, help="of the faults' places")
     options = parser.parse_args()
     scenes = Scenes(options.scenes)
     names = scenes.among(options.only)
@@ -67,7 +68,7 @@ def main():
         cube = scenes.delivered(name)[:, :SIDE, :SIDE]
         stats = hsiscale.survey(labelled(cube))
         before = hsiscale.restore(labelled(cube), options.method, stats=stats).to_numpy()
-        moves = [moved(cube, options.method, stats, before, *fault) for fault in placed(cube.shape)]
+        moves = [moved(cube, options.method, stats, before, *fault) for fault in placed(cube.shape, options.seed)]
         shares, by_rms = np.transpose(moves)
         figures = [(str(np.count_nonzero(part)), f"{part.max():.2g}") for part in np.split(shares, [count])]
         row(title(name), *figures[0], *figures[1], f"{by_rms.max():.2g}")

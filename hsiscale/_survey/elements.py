@@ -53,7 +53,7 @@ class ElementFits:
     calmer: Floats  # that mean in the half of the column where it is less
 
     @classmethod
-    def of(cls, projection: Projection, model: Subspace, turned: bool = False) -> Self:
+    def of(cls, projection: Projection, model: Subspace, turned: bool = False, trust: Floats | None = None) -> Self:
         """Of the columns, or if `turned` of the rows."""
         images, slopes = (projection.values, projection.fit, projection.outlier), model.variance_slope
         # A few foreign pixels in an even column would be all that its gain is judged by. So a pixel loses weight once
@@ -62,6 +62,9 @@ class ElementFits:
         live = as_columns(projection.live, turned)
         usual = median_where(distance, live, 0, 0) + len(slopes)
         ordinary = (1 / np.maximum(distance / usual, 1) ** 2).astype(np.float32)
+        if trust is not None:
+            trust = as_columns(trust, turned) + np.float32(1e-4)
+            ordinary *= np.minimum(trust / median_where(trust, live, 0, 1), 1)
         half, rows = second_half(live).astype(np.float32), np.s_[:, :: max(len(live) // _MEDIAN_OF, 1)]
 
         def of_bands(first: int) -> Floats:

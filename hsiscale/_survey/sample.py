@@ -93,6 +93,7 @@ class Sample:
     windows: list[tuple[slice, slice]]
     first: int = 0  # the number of its first swath, if it is part of a larger sample
     guess: Floats | None = None  # the image with its large gaps filled
+    trust: Floats | None = None  # (y, x): the pixels' weights, as screening has found them
 
     @classmethod
     def of(cls, swaths: Sequence[SwathWindows], active: Mask, bounds: Bounds) -> Self:
@@ -136,8 +137,8 @@ class Sample:
         width = self.image.shape[2] // self.swaths
         left, part = number * width, np.s_[..., number * width : (number + 1) * width]
         windows = [(y, slice(0, x.stop - left)) for y, x in self.windows if x.start == left]
-        guess = None if self.guess is None else self.guess[part].copy()
-        return type(self)(self.image[part].copy(), self.dead[part], 1, windows, number, guess)
+        guess, trust = (None if whole is None else whole[part].copy() for whole in (self.guess, self.trust))
+        return type(self)(self.image[part].copy(), self.dead[part], 1, windows, number, guess, trust)
 
     def guessed(self) -> Self:
         return self if self.guess is None else replace(self, image=self.guess, guess=None)

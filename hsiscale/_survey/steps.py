@@ -71,7 +71,7 @@ def start(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> 
     sample = _sample_of(swaths, blank, True)
     hot = _take_hot_offsets(sample, search)
     guess, weights = screen_with_guess(sample.image, sample.dead)
-    sample = replace(sample, guess=guess)
+    sample = replace(sample, guess=guess, trust=weights)
     if not (left := with_enough(sample.image, blank.bounds)).all():
         raise Ended(left)
     return Start(sample, hot, Estimate.first(sample, weights, search))
