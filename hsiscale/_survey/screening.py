@@ -7,7 +7,8 @@ these go:
 - lines that stand far from the lines beside them, in a minority of the bands;
 - pixels whose distance x' C^-1 x is many times the median, as in a corrupt frame (Mahalanobis, 1936);
 - patches that stand alone along their own spectrum, and hide from that distance by their number (see `patches`);
-- patches in which one band's regression on the others, C^-1 x, misses by far more than nearly everywhere else.
+- patches in which one band's regression on the others, C^-1 x, misses by far more than nearly everywhere else,
+  sample by sample or in the mean.
 
 A real object that goes with them is rare by definition, and a tile keeps it as it keeps any that the sample missed.
 
@@ -23,7 +24,7 @@ from hsiscale._numerics.extremes import Bounds, screened
 from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.images import combine
 from hsiscale._survey.impulses import without_gross_outliers
-from hsiscale._survey.patches import lone_patches, misfit_patches, sharp_patches
+from hsiscale._survey.patches import faint_patches, lone_patches, misfit_patches, sharp_patches
 from hsiscale._survey.robust import (
     FAULTY_MISFIT,
     NEIGHBOURS,
@@ -129,10 +130,13 @@ def _patches_and_columns(
     """By the last two rules. It overwrites `white`."""
     white *= live
     found = lone_patches(white, live) | sharp_patches(white, live)
-    misfit = np.abs(combine(whitening, white), out=white)
+    signed = combine(whitening, white)
+    misfit = np.abs(signed, out=white)
     misfit[:, ~live] = np.nan
     limits = FAULTY_MISFIT * quantiles(thinned(misfit), [1 - TAIL])[0]
     found |= misfit_patches(misfit > limits[:, None, None], mended) & live
+    reach = limits.astype(np.float32)[:, None, None]
+    found |= faint_patches(np.clip(signed, -reach, reach, out=signed), live)
     usual = np.maximum(np.quantile(by_column, 1 - TAIL, 1) * FAULTY_MISFIT, limits * _COLUMN)
     return found, (by_column > usual[:, None]) & (len(white) >= FEW_BANDS)
 

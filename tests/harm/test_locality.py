@@ -145,6 +145,23 @@ def test_a_spike_over_three_bands_is_a_cosmic_ray_only_in_a_scene_that_has_such(
     np.testing.assert_allclose(left, 0 if rate else [60, 120, 60], atol=10)
 
 
+@pytest.mark.parametrize("size", [7, -9, 12])
+def test_a_faint_patch_in_one_band_changes_neither_its_noise_nor_the_rank(size):
+    cube = CUBE.copy()
+    cube[20, 40:49, 40:50] += size * SIGMA
+    plain, stats = surveyed(CUBE), surveyed(cube)
+    assert stats.rank == plain.rank
+    np.testing.assert_allclose(stats.noise, plain.noise, rtol=0.02)
+
+
+def test_a_dark_row_does_not_bend_the_gains_of_the_columns_that_it_crosses(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "HYDICE-urban.mat").to_numpy()
+    spoilt, row = cube.copy(), np.s_[:, 58:59, :]
+    spoilt[row] -= 2 * cube.std((1, 2), keepdims=True)
+    stats = surveyed(cube)
+    assert far_move(restored(cube, stats=stats), restored(spoilt), row, stats.noise[:, None, None]) < 3
+
+
 @pytest.mark.parametrize("side", [4, 9])
 def test_a_patch_does_not_become_a_component(side):
     cube = CUBE.copy()
