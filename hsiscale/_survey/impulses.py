@@ -1,6 +1,7 @@
 """First looks at a sample, before there is a model: gross outliers, and the values at which impulses pile up."""
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
@@ -18,6 +19,7 @@ _LARGEST_PILE = 2  # times the samples outside any pile. A larger one is the ban
 _NEXT_TO_PILE, _THINNEST = 0.1, 0.2  # deviations; and the least ratio of the densities within that, on its two sides
 _PILE_DENSITY = 4.0  # times that of the values around, so that three in four of a pile's samples are impulses
 _STEP = 1.4  # times the usual step between pixels. With less, the pixels around would be no better than the impulse.
+_NEARER = 0.1  # of a pile's rim, beyond half and three standard errors
 _WIDEST_STUCK = 8  # lines; so many side by side are no patch
 _PILE_WIDTHS = 2.0 ** -np.arange(2, 24)  # the half-widths that are tried, in noise deviations
 
@@ -124,6 +126,7 @@ def impulse_ranges(cube: Floats) -> Floats:
             in_image = (low <= cube[band]) & (cube[band] <= high)
             # Many bands fill a sample better than its noise, so there even an impulse near the true value is worth it.
             worth = len(cube) >= FEW_BANDS or _stand_out(cube[band], in_image)
+            blind = blind and (inner or not _approached(cube[band], in_image))
             if blind and far and worth and hit.sum() < _LARGEST_PILE * len(ordered) and not _in_patches(in_image):
                 found[band, slot] = pile
             else:  # it is even ground, whose rim would be the next pile
@@ -185,6 +188,17 @@ def _stand_out(image: Floats, hit: Mask) -> bool:
         if onto.size and between.size and np.median(onto) > _STEP * np.median(between):
             return True
     return False
+
+
+def _approached(image: Floats, hit: Mask) -> bool:
+    """Whether the pixels next to a pile lie nearer to its value than others do, as on the way down to a floor."""
+    sound = np.isfinite(image) & ~hit
+    rim = binary_dilation(hit) & sound
+    if not rim.any():
+        return False
+    distance = np.abs(image - image[hit][0])
+    nearer = (distance[rim] < np.median(distance[sound])).mean() - 0.5
+    return bool(nearer > _NEARER + 1.5 / np.sqrt(rim.sum()))
 
 
 def _in_patches(hit: Mask) -> bool:

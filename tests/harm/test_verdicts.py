@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from mixtures import SIGMA, far_move, mixture, noisy, restored, rms, striped, surveyed
+from scipy.ndimage import binary_dilation
 
 import hsiscale
 from hsiscale._survey.impulses import impulse_ranges
@@ -72,6 +73,13 @@ def test_a_fault_below_the_floor_does_not_turn_the_floor_into_impulses(where):
     cube[where] -= 30 * SIGMA
     assert np.isnan(impulse_ranges(cube)).all()
     assert far_move(before, restored(cube), where, 10 * SIGMA) < 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_floor_that_the_ground_slopes_down_to_is_no_pile_of_impulses(seed):
+    cube, hollows = noisy(mixture(100, 100, 6), 0.002), np.random.default_rng(seed).random((100, 100)) < 0.02
+    cube[2] = np.maximum(cube[2] - 0.3 * binary_dilation(hollows) - hollows, 0)
+    assert np.isnan(impulse_ranges(cube)).all()
 
 
 def test_a_pile_that_the_noise_only_just_passes_is_still_impulses():
