@@ -19,7 +19,7 @@ from hsiscale._survey import heading, noise, spectral
 from hsiscale._survey.band_correlation import how_noisy, shared_noise
 from hsiscale._survey.derived_bands import DerivedBands
 from hsiscale._survey.details import Details, DetailSums
-from hsiscale._survey.few_bands import PHOTON_BANDS, SOME_BANDS, spatial_noise
+from hsiscale._survey.few_bands import PHOTON_BANDS, SOME_BANDS, measured_ground, spatial_noise, wide_gaps
 from hsiscale._survey.first_model import first_model
 from hsiscale._survey.heading import Course
 from hsiscale._survey.sample import Sample
@@ -165,6 +165,7 @@ class _Sums:
     without_streaks: Products | None
     details: DetailSums
     cube: Floats | None  # of few bands, whose noise is told in space
+    gappy: Mask | None  # the ground on which one of those is missing
 
 
 def _sums(projection: Projection, swath: Sample, model: Subspace, weights: Floats, course: Course | None) -> _Sums:
@@ -175,9 +176,9 @@ def _sums(projection: Projection, swath: Sample, model: Subspace, weights: Float
     details = DetailSums.of(cube[:-1], weights * live)
     without_streaks = Products.of(course.without_lines(cube, weights * live, swath.columns), live) if course else None
     cube *= np.sqrt(weights)
-    few = cube if len(filled) < SOME_BANDS else None
+    few = (cube, wide_gaps(np.isnan(swath.image) & live)) if len(filled) < SOME_BANDS else (None, None)
     residuals = noise.residual_sums(projection, model, weights)
-    return _Sums(live, residuals, filled, Products.of(cube, live), without_streaks, details, few)
+    return _Sums(live, residuals, filled, Products.of(cube, live), without_streaks, details, *few)
 
 
 def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums], number: int) -> Estimate:
@@ -219,8 +220,7 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
     # Until streaks have been sought, they would pass for texture.
     trust = mostly_noise if len(shift) < (SOME_BANDS if later else FEW_BANDS) else 1
     if trust < 1:
-        cube = np.concatenate([part.cube for part in sums], 2)
-        spatial = _told_in_space(estimate, measured, cube, shift, number >= _ROUNDS)
+        spatial = _told_in_space(estimate, measured, sums, shift, number >= _ROUNDS)
         spatial = spatial if len(shift) < FEW_BANDS else np.minimum(spatial, independent)
         independent = independent**trust * spatial ** (1 - trust)
     details = Details.of([part.details for part in sums], unseen + lacking)
@@ -247,12 +247,13 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
     return refitted, mostly_noise, own
 
 
-def _told_in_space(estimate: Estimate, measured: Subspace, cube: Floats, shift: Floats, mended: bool) -> Floats:
+def _told_in_space(estimate: Estimate, measured: Subspace, sums: list[_Sums], shift: Floats, mended: bool) -> Floats:
     """The deviations in the model's units, where the bands are too few for the `measured` ones to be relied on."""
+    cube, gappy = np.concatenate([part.cube for part in sums], 2), np.concatenate([part.gappy for part in sums], 1)
     model, filled = estimate.model, cube[:-1] - shift.astype(np.float32)[:, None, None] * cube[-1]
     slope = measured.photon * model.noise / measured.noise**2
     level = np.maximum(1 + slope[:, None, None] * filled, 0.2)
     mean, streaked = model.mean / model.noise + shift, estimate.course is not None
-    if (spatial := spatial_noise(filled, mean, level, cube[-1] > 0, streaked, mended)) is None:
+    if (spatial := spatial_noise(filled, mean, level, measured_ground(cube[-1] > 0, gappy), streaked, mended)) is None:
         return measured.noise / model.noise
     return noise.plausible(model.noise * spatial, model.mean, model.span) / model.noise

@@ -42,6 +42,13 @@ def test_nor_is_a_scene_made_worse_that_is_too_narrow_to_have_flat_ground(part, 
     assert rms(restored(cube) - clean) <= 1.02 * rms(cube - clean)
 
 
+@pytest.mark.parametrize("count", [8, 12])
+def test_a_wide_gap_in_some_bands_is_not_taken_for_ground_without_noise(count):
+    cube = noisy(mixture(100, 100, count), 0.02)
+    cube[count // 2 :, :35] = np.nan
+    np.testing.assert_allclose(surveyed(cube).noise, 0.02, rtol=0.2)
+
+
 @pytest.mark.parametrize("fill", [0, -9999, "one for each band"])
 @pytest.mark.parametrize("count", [1, 2, 4])
 def test_a_swath_in_an_undeclared_border_of_twenty_times_its_size_is_not_taken_for_outliers(count, fill):
