@@ -10,13 +10,14 @@ from scipy.ndimage import binary_propagation, gaussian_filter, maximum_filter
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.images import solid, window_means, window_sums
-from hsiscale._survey.robust import FAULTY_MISFIT, TAIL, quantiles
+from hsiscale._survey.robust import TAIL, quantiles
 
 _PROPOSALS, _REFINEMENTS = 24, 2  # a fault is among the first few, and its pixels are found at the second try
 _PATCH_SPREAD = 2.0  # pixels over which the agreement of neighbours is ranked
 _NEARLY_ALL = 0.94  # of the variance; real roofs and calibration panels hold up to 0.93
 _BLOCK = 4  # pixels a side. A smaller patch is so distant that `lone_patches` finds it.
 _FEWEST_BLOCKS = 300  # overlapping ones, of which the tail then holds more than one patch covers
+_MISSED = 5.0, 7.5  # times what all but a few blocks stay below. Real objects and failing elements reach the first.
 _STRONGEST = 256  # blocks are compared with the rest, which bounds the time
 _GAP = 2.2  # between its faintest pixel and the next. Real objects have mixed rims, and reach 1.8.
 _CROWD, _CROWDED = 5, 0.45  # the side of a window, and the share of it. The rims of real objects take less.
@@ -91,14 +92,14 @@ def misfit_patches(missed: Mask, mended: Mask) -> Mask:
     return found
 
 
-def faint_patches(misfit: Floats, live: Mask) -> Mask:
-    """Where the other bands miss the mean of a block by far, although no sample of it may stand out."""
-    half, found = _BLOCK // 2, np.zeros(live.shape, bool)
+def faint_patches(misfit: Floats, live: Mask) -> Floats:
+    """From 0 to 1 where the other bands miss the mean of a block by far, although no sample of it may stand out."""
+    half, found = _BLOCK // 2, np.zeros(live.shape, np.float32)
     whole = window_sums(live[None].astype(np.float32), half, 1, 2)[0] == _BLOCK**2
     if whole.sum() < _FEWEST_BLOCKS:
         return found
     sums = np.abs(window_sums(misfit, half, 1, 2))
-    limits = FAULTY_MISFIT * quantiles(sums[:, whole], [1 - TAIL])[0]
-    for y, x in half * np.argwhere((sums > limits[:, None, None]).any(0)):
-        found[max(y - 1, 0) : y + _BLOCK + 1, max(x - 1, 0) : x + _BLOCK + 1] = True
-    return found & live
+    sums /= quantiles(sums[:, whole], [1 - TAIL])[0, :, None, None] + 1e-30
+    rows, columns = (half * side for side in whole.shape)
+    found[1 : rows + 1 : half, 1 : columns + 1 : half] = np.interp(sums.max(0), _MISSED, (0, 1))
+    return np.asarray(maximum_filter(found, _BLOCK + 2))  # the block and its rim

@@ -7,13 +7,13 @@ these go:
 - lines that stand far from the lines beside them, in a minority of the bands;
 - pixels whose distance x' C^-1 x is many times the median, as in a corrupt frame (Mahalanobis, 1936);
 - patches that stand alone along their own spectrum, and hide from that distance by their number (see `patches`);
-- patches in which one band's regression on the others, C^-1 x, misses by far more than nearly everywhere else,
-  sample by sample or in the mean.
+- patches in which one band's regression on the others, C^-1 x, misses by far more than nearly everywhere else.
 
 A real object that goes with them is rare by definition, and a tile keeps it as it keeps any that the sample missed.
 
 The pixels that stay lose weight with the square of a large distance, as in an M-estimate of scatter (Maronna, 1976).
 Otherwise one just short of going would hold much of the variance along its spectrum, and its fate would show.
+So does a patch that the regression misses by far only in the mean.
 A line that stands out from all others loses its weight too. It stays in the sample, so that the tables can mend it.
 """
 
@@ -110,7 +110,8 @@ def drop_foreign(image: Floats, dead: Mask) -> Floats:
         gone = live & (distance > _DISTANT * typical * (1 - distance / live.sum()))  # were it left out of C
         failed = np.zeros(dead.shape, bool)
         if distance[gone].sum() < _SWAMPING * distance[live].sum():
-            patches, failed = _patches_and_columns(white, by_column, whitening, live, mended)
+            patches, failed, faint = _patches_and_columns(white, by_column, whitening, live, mended)
+            weights *= 1 - faint
             gone |= patches
         dead |= failed
         image.swapaxes(1, 2)[failed] = np.nan
@@ -126,8 +127,8 @@ def drop_foreign(image: Floats, dead: Mask) -> Floats:
 
 def _patches_and_columns(
     white: Floats, by_column: Floats, whitening: Floats, live: Mask, mended: Mask
-) -> tuple[Mask, Mask]:
-    """By the last two rules. It overwrites `white`."""
+) -> tuple[Mask, Mask, Floats]:
+    """By the last two rules, and the `faint_patches`. It overwrites `white`."""
     white *= live
     found = lone_patches(white, live) | sharp_patches(white, live)
     signed = combine(whitening, white)
@@ -135,10 +136,10 @@ def _patches_and_columns(
     misfit[:, ~live] = np.nan
     limits = FAULTY_MISFIT * quantiles(thinned(misfit), [1 - TAIL])[0]
     found |= misfit_patches(misfit > limits[:, None, None], mended) & live
-    reach = limits.astype(np.float32)[:, None, None]
-    found |= faint_patches(np.clip(signed, -reach, reach, out=signed), live)
+    reach = limits.astype(np.float32)[:, None, None]  # so that one sample cannot make a patch
+    faint = faint_patches(np.clip(signed, -reach, reach, out=signed), live)
     usual = np.maximum(np.quantile(by_column, 1 - TAIL, 1) * FAULTY_MISFIT, limits * _COLUMN)
-    return found, (by_column > usual[:, None]) & (len(white) >= FEW_BANDS)
+    return found, (by_column > usual[:, None]) & (len(white) >= FEW_BANDS), faint
 
 
 def _centred(image: Floats, live: Mask) -> tuple[Floats, Floats, Floats, Mask]:

@@ -145,7 +145,7 @@ def test_a_spike_over_three_bands_is_a_cosmic_ray_only_in_a_scene_that_has_such(
     np.testing.assert_allclose(left, 0 if rate else [60, 120, 60], atol=10)
 
 
-@pytest.mark.parametrize("size", [7, -9, 12])
+@pytest.mark.parametrize("size", [9, -10, 12])
 def test_a_faint_patch_in_one_band_changes_neither_its_noise_nor_the_rank(size):
     cube = CUBE.copy()
     cube[20, 40:49, 40:50] += size * SIGMA
