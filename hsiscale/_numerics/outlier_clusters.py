@@ -13,6 +13,8 @@ replacement would stand out from the pixels around it twice as far as it does.
 Counts and verdicts are fractions. A verdict of yes or no would flip when a distant pixel nudges the statistics.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.special import bdtrc
@@ -42,6 +44,16 @@ _ORDINARY, _AS_A_MISFIT = 40, 25
 _OWN = 3.0  # times the smallest outlier and the root of those misfits; a larger peak is out of keeping with its pixel
 
 
+class _Allowed(NamedTuple):
+    """How many misfits chance explains."""
+
+    near: Floats  # (2, band): among all of a sample's neighbours, and in its nearest bands alone
+    near_towering: Floats  # the same for a towering sample
+    in_pixel: float
+    odd_share: float  # the most that an odd pixel keeps
+    odd_surplus: Floats  # the surplus at which it does. There a band misfits twice as often as impulses strike it.
+
+
 def keep_clustered_outliers(
     values: Floats,
     fit: Floats,
@@ -61,14 +73,12 @@ def keep_clustered_outliers(
     mean = rate.mean(keepdims=True)
     nearby = np.maximum(uniform_filter1d(rate, 2 * _REACH + 1), mean)
     of_rays = np.minimum(_BLEEDING * mean, _MOST_RAYS)
-    allowed = np.array(
-        [
-            *_allowed_near(rate, nearby),
-            np.repeat(_allowed(mean, len(rate), mean) + 1, len(rate)),
-            np.repeat(np.clip(2 - mean / _RARE, 0, 1), len(rate)),
-            _ODD + 2 * len(rate) * rate,
-            *_allowed_near(np.maximum(rate, of_rays), np.maximum(nearby, of_rays)),
-        ]
+    allowed = _Allowed(
+        near=_allowed_near(rate, nearby),
+        near_towering=_allowed_near(np.maximum(rate, of_rays), np.maximum(nearby, of_rays)),
+        in_pixel=float(_allowed(mean, len(rate), mean)[0] + 1),
+        odd_share=float(np.clip(2 - mean[0] / _RARE, 0, 1)),
+        odd_surplus=_ODD + 2 * len(rate) * rate.astype(np.float64),
     )
     lowered = np.empty((len(pixels), len(rate)), np.uint8)
     far = np.maximum(excess - _ORDINARY, 0) / _AS_A_MISFIT
@@ -78,8 +88,8 @@ def keep_clustered_outliers(
     return oddness
 
 
-def _allowed_near(rate: Floats, nearby: Floats) -> tuple[Floats, Floats]:
-    return _allowed(rate, _NEIGHBOURS, np.maximum(rate, nearby)), _allowed(rate, 2 * _REACH, nearby)
+def _allowed_near(rate: Floats, nearby: Floats) -> Floats:
+    return np.array([_allowed(rate, _NEIGHBOURS, np.maximum(rate, nearby)), _allowed(rate, 2 * _REACH, nearby)])
 
 
 def _allowed(rate: Floats, neighbours: int, their_rate: Floats) -> Floats:
@@ -99,15 +109,11 @@ def _lower(
     fit: Floats,
     outlier: Integers,
     bandwise: Floats,
-    allowed: Floats,
+    allowed: _Allowed,
     resampled: bool,
 ) -> None:
-    """`allowed` has, for each band, what chance explains next to a sample, in its nearest bands and in its pixel.
-
-    Its next rows are the most that an odd pixel keeps, and the surplus of misfits at which it does. There a band of
-    that pixel misfits twice as often as impulses strike it. The last two are the first two for a towering sample.
-    """
     bands, rows, columns = values.shape
+    near, near_towering, odd_surplus = allowed.near, allowed.near_towering, allowed.odd_surplus
     sizes, patch = np.empty(bands), np.empty((5, 5))
     for index, pixel in enumerate(pixels):
         y, x, marks, in_pixel = pixel // columns, pixel % columns, lowered[index], 0.0
@@ -116,7 +122,7 @@ def _lower(
             marks[band] = outlier[band, y, x]
             sizes[band] = _size(values[band, y, x], fit[band, y, x], marks[band], bandwise, band)
             in_pixel += _count(abs(sizes[band]), _WIDTH)
-        oddness[y, x] = _unit((in_pixel - 1 - allowed[2, 0]) / _ODD)
+        oddness[y, x] = _unit((in_pixel - 1 - allowed.in_pixel) / _ODD)
         for band in range(bands):
             if not 0 < marks[band] < MISSING:
                 continue
@@ -133,10 +139,10 @@ def _lower(
                     size = _size(values[at], fit[at], outlier[at], bandwise, band) if inside else 0.0
                     patch[row - y + 2, column - x + 2] = count = _count(scale * size, width)
                     variance += count * (1 - count) * (max(abs(row - y), abs(column - x)) == 1)
-            surplus = max(in_pixel - _count(own, _WIDTH) - allowed[2, band], 1e-9)
-            odd = allowed[3, band] * _unit(surplus / allowed[4, band]) * _unit(2 - np.sqrt(own / surplus) / _OWN)
-            of_all = allowed[0, band] + (1 - abs(scale)) * (allowed[5, band] - allowed[0, band])
-            of_bands = allowed[1, band] + (1 - abs(scale)) * (allowed[6, band] - allowed[1, band])
+            surplus = max(in_pixel - _count(own, _WIDTH) - allowed.in_pixel, 1e-9)
+            odd = allowed.odd_share * _unit(surplus / odd_surplus[band]) * _unit(2 - np.sqrt(own / surplus) / _OWN)
+            of_all = near[0, band] + (1 - abs(scale)) * (near_towering[0, band] - near[0, band])
+            of_bands = near[1, band] + (1 - abs(scale)) * (near_towering[1, band] - near[1, band])
             kept = max(spectral + _around(patch, resampled) - of_all, spectral - of_bands)
             kept = max(0.5 + (kept - 0.5) / np.sqrt(1 + _UNSURE * variance), odd)
             kept = _unit(0.5 + (kept - 0.5) / abs(scale))  # half of a cosmic ray is of no use to anyone
