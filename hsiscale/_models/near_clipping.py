@@ -2,7 +2,8 @@
 
 Beside clipped bands a sample lacks the neighbours that would vouch for it, and the fit is a poor guess. So it moves no
 further than noise explains, unless the guess is far away. Between clipped bands, which say only that the pixel is
-bright, not even a far guess may lower it. These limits do not depend on the sample's flag, so it cannot jump with that.
+bright, not even a far guess may lower it. That move does not depend on the sample's flag, so it cannot jump with that.
+A sample that is replaced as an outlier is also held below the ceiling.
 """
 
 import numpy as np

@@ -40,11 +40,11 @@ def blocks(images: np.ndarray) -> np.ndarray:
     return cut.swapaxes(2, 3).reshape(count, down * across, BLOCK, BLOCK)
 
 
-def solid(marked: Mask) -> Mask:
-    """Those pixels of one image that lie in a marked patch of 2 x 2 or more."""
-    if np.count_nonzero(marked) < 4:
+def solid(marked: Mask, side: int = 2) -> Mask:
+    """Those pixels of one image that lie in a marked square of that side."""
+    if np.count_nonzero(marked) < side**2:
         return np.zeros_like(marked)
-    return np.asarray(binary_opening(marked, np.ones((2, 2))))
+    return np.asarray(binary_opening(marked, np.ones((side, side))))
 
 
 def window_means(images: Floats, side: int) -> Floats:

@@ -69,8 +69,8 @@ def examine(swaths: Sequence[SwathWindows], starts: Integers | None, stats: Stat
     if sample.live.sum() < max(_PIXELS_PER_BAND * used.sum(), 2 * FEW_BANDS**2):
         return Verdict(unclipped=unclipped)
 
-    sample = replace(sample, guess=imputed(sample.image, sample.dead))
-    first = Estimate.first(sample, sample.live.astype(np.float32), Search(True, None))
+    sample = replace(sample, guess=imputed(sample.image, sample.dead), weights=sample.live.astype(np.float32))
+    first = Estimate.first(sample, Search(True, None))
     estimate = settled(sample, alternate(IN_ORDER, sample, sample.swaths, first))
     if refusal := _of_other_noise(estimate, stats, used):
         return Verdict(refusal)
@@ -120,7 +120,7 @@ def _of_other_noise(estimate: Estimate, stats: Statistics, used: Mask) -> str | 
 def _detector_fits(sample: Sample, model: Subspace, stats: Statistics, used: Mask, elements: Integers) -> bool:
     """Whether the columns have over half of the errors that would be corrected, and the failures that are listed."""
     projection = Tables.none(sample).project(sample, model)
-    fits = ElementFits.of(projection, model)
+    fits = ElementFits.of(projection, model, sample.weights)
     gain, offset, dead = stats.gain[used][:, elements], stats.offset[used][:, elements], stats.dead[used][:, elements]
     known = fits.count >= SHORTEST_LINE
     if (listed := dead & known).any():

@@ -21,6 +21,7 @@ from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
 from hsiscale._survey.robust import BEYOND_A_FLAW, MAD, median_where, ranked_neighbours, running_median
 
 SHORTEST_LINE = 8  # pixels; of fewer, a stripe cannot be told from the scene
+LEAST_WEIGHT = np.float32(1e-4)  # of a pixel, so that a line without any weight still has its mean
 _MEDIAN_OF = 32  # rows or more, of which impulses hardly ever take half
 _BANDS_AT_A_TIME = 8  # which bounds the memory of that median, and of turning rows into columns
 _HALF_WEIGHT = np.float32(9)  # the squared residual at which a sample's weight has fallen to a half
@@ -53,8 +54,8 @@ class ElementFits:
     calmer: Floats  # that mean in the half of the column where it is less
 
     @classmethod
-    def of(cls, projection: Projection, model: Subspace, turned: bool = False, trust: Floats | None = None) -> Self:
-        """Of the columns, or if `turned` of the rows."""
+    def of(cls, projection: Projection, model: Subspace, weights: Floats, turned: bool = False) -> Self:
+        """Of the columns, or if `turned` of the rows. A pixel's weight counts against the usual one of its line."""
         images, slopes = (projection.values, projection.fit, projection.outlier), model.variance_slope
         # A few foreign pixels in an even column would be all that its gain is judged by. So a pixel loses weight once
         # its Mahalanobis distance is about twice the column's median.
@@ -62,9 +63,8 @@ class ElementFits:
         live = as_columns(projection.live, turned)
         usual = median_where(distance, live, 0, 0) + len(slopes)
         ordinary = (1 / np.maximum(distance / usual, 1) ** 2).astype(np.float32)
-        if trust is not None:
-            trust = as_columns(trust, turned) + np.float32(1e-4)
-            ordinary *= np.minimum(trust / median_where(trust, live, 0, 1), 1)
+        weights = as_columns(weights, turned) + LEAST_WEIGHT
+        ordinary *= np.minimum(weights / median_where(weights, live, 0, 1), 1)
         half, rows = second_half(live).astype(np.float32), np.s_[:, :: max(len(live) // _MEDIAN_OF, 1)]
 
         def of_bands(first: int) -> Floats:

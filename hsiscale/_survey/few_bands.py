@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.ndimage import binary_opening
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.gaps import FEW_BANDS, RUN
@@ -26,7 +25,6 @@ from hsiscale._survey.robust import MAD
 SOME_BANDS = 64  # fewer may still leave fine texture unpredicted; of more, it adds under a third to real noise
 PHOTON_BANDS = 12  # with fewer, the texture of bright ground would pass for photon noise
 _FLATTEST, _FEWEST_WINDOWS = 0.15, 24  # the share of the ground that is used; in less, k s is lost in chance
-_WIDE = 4  # pixels a side, which neither impulses nor a few dead lines fill
 _PIXELS_PER_BAND = 4  # of fewer, the regression leaves nothing
 _GROWTH = 2.5  # k. Towns at a few metres a pixel have 3, and fields 10.
 _OF_SHARED = 0.8  # of the shared detail's growth is the most that a band's own has, since the smoothest is shared
@@ -84,12 +82,6 @@ def spatial_noise(cube: Floats, mean: Floats, level: Floats, live: Mask, streake
         share *= noise_evidence(growth, shared, shared_growth, dark, int(whole.sum()))
     share = np.maximum(share, _PASSING_SHARE if len(cube) < FEW_BANDS else _LEAST_SHARE)
     return np.sqrt(share * used.fine**2 / (used.filters**2 @ used.fine))  # the regression adds the other bands' noise
-
-
-def wide_gaps(missing: Mask) -> Mask:
-    """The pixels of the areas that some band (band, y, x) lacks. Lone samples and dead lines make none."""
-    square, gappy = np.ones((1, _WIDE, _WIDE), bool), missing.sum((1, 2)) >= _WIDE**2
-    return np.asarray(binary_opening(missing[gappy], square).any(0))
 
 
 def measured_ground(live: Mask, gappy: Mask) -> Mask:

@@ -7,7 +7,7 @@ from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey import noise, spectral
 from hsiscale._survey.derived_bands import DerivedBands
-from hsiscale._survey.elements import SHORTEST_LINE
+from hsiscale._survey.elements import LEAST_WEIGHT, SHORTEST_LINE
 from hsiscale._survey.impulses import impulse_ranges, without_gross_outliers
 from hsiscale._survey.robust import TAIL, full_span, quantiles, thinned
 from hsiscale._survey.rounding import ROUNDING, quanta
@@ -18,16 +18,15 @@ from hsiscale._survey.tables import Search
 
 _FIRST_RANK = 10  # gains and streaks make faint components too; the scene's own return once those are gone
 _PLAINLY_SIGNAL = 3000  # times the noise's variance, which those faint components do not reach
-_LEAST_WEIGHT = np.float32(1e-4)  # so that a line without any weight still has its mean
 _GAPPY = 0.3, 0.6  # of the pixels: from few enough to do without, to too many
 _UNSEEN_OUTLIERS = 0.002  # the rate that is assumed beyond the gross ones at first
 
 
-def first_model(sample: Sample, weights: Floats, search: Search) -> tuple[Subspace, Floats]:
+def first_model(sample: Sample, search: Search) -> tuple[Subspace, Floats]:
     """From the sample without its gross outliers and its lines' means. Also the share of each band that is in piles."""
     image, live, ranges = sample.image, sample.live, impulse_ranges(sample.image)
     bands, count = len(image), int(live.sum())
-    piled, weights = np.zeros(bands), _of_whole_spectra(weights, sample)
+    piled, weights = np.zeros(bands), _of_whole_spectra(sample)
     if np.isfinite(ranges).any():
         image = image.copy()
         for band, slot in np.argwhere(np.isfinite(ranges[:, :, 0])):
@@ -72,9 +71,9 @@ def first_model(sample: Sample, weights: Floats, search: Search) -> tuple[Subspa
     return Subspace(*known, rounding=rounding), piled
 
 
-def _of_whole_spectra(weights: Floats, sample: Sample) -> Floats:
+def _of_whole_spectra(sample: Sample) -> Floats:
     """Without a model, a run of missing bands is filled so badly that a clipped patch would outweigh the noise."""
-    missing = np.isnan(sample.image)
+    missing, weights = np.isnan(sample.image), sample.weights
     gappy = np.asarray((missing[1:] & missing[:-1]).any(0))
     kept = weights * np.where(gappy, np.interp(gappy[sample.live].mean(), _GAPPY, (0, 1)), 1)
     return np.asarray(kept * weights.sum() / max(kept.sum(), 1e-30), np.float32)
@@ -84,12 +83,12 @@ def _take_line_means(cube: Floats, sample: Sample, weights: Floats, search: Sear
     """In place, since stripes would pass for spectra. Gives the means (band, line) and the lengths of the lines."""
     by_swath = cube.reshape(len(cube), len(sample.live), sample.swaths, -1)
     live, profiles = sample.live.reshape(1, *by_swath.shape[1:]), []
-    shares = np.maximum(weights.reshape(live.shape), _LEAST_WEIGHT) * live
+    shares = np.maximum(weights.reshape(live.shape), LEAST_WEIGHT) * live
     for wanted, axis, kept in ((search.columns, 1, "sx"), (search.rows, 3, "ys")):
         lengths = live.sum(axis, keepdims=True, dtype=np.float32)
         if wanted is not False and (long := lengths >= SHORTEST_LINE).any():
             sums = np.expand_dims(np.einsum(f"bysx,ysx->b{kept}", by_swath, shares[0], dtype=np.float64), axis)
-            means = sums / np.maximum(shares.sum(axis, keepdims=True, dtype=np.float64), _LEAST_WEIGHT) * long
+            means = sums / np.maximum(shares.sum(axis, keepdims=True, dtype=np.float64), LEAST_WEIGHT) * long
             means = means.astype(np.float32)
             np.subtract(by_swath, means, out=by_swath, where=live)
             profiles.append((means[:, long[0]], lengths[long]))

@@ -41,12 +41,12 @@ def finished(sample: Sample, estimate: Estimate) -> Fit:
     parts = components(projection, model)
     residual, images = parts.residual(), parts.images
     unevenness = noise.unevenness(parts, residual)
-    residual *= np.sqrt(estimate.weights)
+    residual *= np.sqrt(sample.weights)
     correlation = noise.autocorrelation(noise.lagged_sums(residual, sample), len(residual))
     streaks = interference = None
     if course:
         course = heading.follow(residual, sample, course.heading, search.heading is not None)
-        streaks = heading.streak_model(parts, estimate.weights, course, model.spectra, model.noise)
+        streaks = heading.streak_model(parts, sample.weights, course, model.spectra, model.noise)
         if search.heading is None and (streaks.level < _FAINTEST_STREAKS * model.noise).all():
             course = streaks = None
     if streaks:

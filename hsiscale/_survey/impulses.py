@@ -126,8 +126,8 @@ def impulse_ranges(cube: Floats) -> Floats:
             in_image = (low <= cube[band]) & (cube[band] <= high)
             # Many bands fill a sample better than its noise, so there even an impulse near the true value is worth it.
             worth = len(cube) >= FEW_BANDS or _stand_out(cube[band], in_image)
-            blind = blind and (inner or not _approached(cube[band], in_image))
-            if blind and far and worth and hit.sum() < _LARGEST_PILE * len(ordered) and not _in_patches(in_image):
+            likely = blind and far and worth and hit.sum() < _LARGEST_PILE * len(ordered)
+            if likely and not _in_patches(in_image) and (inner or not _approached(cube[band], in_image)):
                 found[band, slot] = pile
             else:  # it is even ground, whose rim would be the next pile
                 ordered = ordered[np.abs(ordered - (low + high) / 2) > high - low]

@@ -19,7 +19,7 @@ from hsiscale._survey import heading, noise, spectral
 from hsiscale._survey.band_correlation import how_noisy, shared_noise
 from hsiscale._survey.derived_bands import DerivedBands
 from hsiscale._survey.details import Details, DetailSums
-from hsiscale._survey.few_bands import PHOTON_BANDS, SOME_BANDS, measured_ground, spatial_noise, wide_gaps
+from hsiscale._survey.few_bands import PHOTON_BANDS, SOME_BANDS, measured_ground, spatial_noise
 from hsiscale._survey.first_model import first_model
 from hsiscale._survey.heading import Course
 from hsiscale._survey.sample import Sample
@@ -39,7 +39,6 @@ class Estimate:
     model: Subspace
     tables: Tables
     search: Search
-    weights: Floats  # (y, x): of the pixels in the noise and the covariance. They average 1 where there is data.
     impulse_rate: Floats  # of the samples in the model's `impulse_ranges`
     judged: Tables  # as the round found them, before it unmasked any line
     course: Course | None = None
@@ -53,9 +52,9 @@ class Estimate:
         return self.mostly_noise < 1 and len(self.model.noise) < SOME_BANDS
 
     @classmethod
-    def first(cls, sample: Sample, weights: Floats, search: Search) -> Self:
-        (model, impulse_rate), tables = first_model(sample.guessed(), weights, search), Tables.none(sample)
-        return cls(model, tables, search, weights, impulse_rate, tables)
+    def first(cls, sample: Sample, search: Search) -> Self:
+        (model, impulse_rate), tables = first_model(sample.guessed(), search), Tables.none(sample)
+        return cls(model, tables, search, impulse_rate, tables)
 
 
 def alternate(steps: Steps, sample: Sample, count: int, estimate: Estimate) -> Estimate:
@@ -83,12 +82,12 @@ def settled(sample: Sample, estimate: Estimate) -> Estimate:
 
 
 def _round(steps: Steps, sample: Sample, swaths: list[Sample], estimate: Estimate, number: int) -> Estimate:
-    model, weights = estimate.model, estimate.weights
+    model = estimate.model
     tables = refined(steps, swaths, estimate.tables, model, steps.run(_search_in_round, estimate.search, number))
     projections = [(steps.run(Tables.project, tables, swath, model), swath) for swath in swaths]
     if number == 2:  # before that, the residual still holds much of the scene
         estimate = _between_pixels(steps, sample, projections, estimate, tables)
-    sums = [steps.run(_sums, *part, model, weights, estimate.course) for part in projections]
+    sums = [steps.run(_sums, *part, model, estimate.course) for part in projections]
     return steps.alone(_refit, sample, estimate, tables, sums, number)
 
 
@@ -101,18 +100,15 @@ def _between_pixels(
     steps: Steps, sample: Sample, projections: list[tuple[Projection, Sample]], estimate: Estimate, tables: Tables
 ) -> Estimate:
     """The plan that finds the streaks, if there are any, and what pixels share of their noise."""
-    residuals = [
-        (steps.run(_residual, projection, swath, estimate.model, estimate.weights), swath)
-        for projection, swath in projections
-    ]
+    residuals = [(steps.run(_residual, projection, swath, estimate.model), swath) for projection, swath in projections]
     shared = steps.run(_shared, [steps.run(noise.lagged_sums, *part) for part in residuals], estimate.search, tables)
     streaked = [steps.run(_if_streaked, residual, shared) for residual, _ in residuals]
     return steps.alone(_with_shared, sample, estimate, tables, shared, streaked)
 
 
-def _residual(projection: Projection, swath: Sample, model: Subspace, weights: Floats) -> Floats:
+def _residual(projection: Projection, swath: Sample, model: Subspace) -> Floats:
     residual = components(replace(projection, values=projection.values.copy()), model).residual()
-    return np.multiply(residual, np.sqrt(weights[:, swath.columns]), out=residual)
+    return np.multiply(residual, np.sqrt(swath.weights), out=residual)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,15 +164,15 @@ class _Sums:
     gappy: Mask | None  # the ground on which one of those is missing
 
 
-def _sums(projection: Projection, swath: Sample, model: Subspace, weights: Floats, course: Course | None) -> _Sums:
-    weights, live = weights[:, swath.columns], projection.live
+def _sums(projection: Projection, swath: Sample, model: Subspace, course: Course | None) -> _Sums:
+    weights, live = swath.weights, projection.live
     cube = np.concatenate([projection.values, live[None]], dtype=np.float32)
     fill(replace(projection, values=cube[:-1]), model, spectral.REACH)
     filled = projection.outlier.sum((1, 2)) / MISSING - (~live).sum()
     details = DetailSums.of(cube[:-1], weights * live)
     without_streaks = Products.of(course.without_lines(cube, weights * live, swath.columns), live) if course else None
     cube *= np.sqrt(weights)
-    few = (cube, wide_gaps(np.isnan(swath.image) & live)) if len(filled) < SOME_BANDS else (None, None)
+    few = (cube, swath.wide_gaps) if len(filled) < SOME_BANDS else (None, None)
     residuals = noise.residual_sums(projection, model, weights)
     return _Sums(live, residuals, filled, Products.of(cube, live), without_streaks, details, *few)
 

@@ -14,6 +14,7 @@ import numpy as np
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.extremes import Bounds, screened
 from hsiscale._numerics.gaps import live_pixels
+from hsiscale._numerics.images import solid
 from hsiscale._survey.census import CELL
 from hsiscale._survey.robust import narrow
 
@@ -22,6 +23,7 @@ SAMPLE_PIXELS = 16 * CELL * CELL  # 80 for each of 450 bands, at which a signal 
 _SWATH_CELLS = 2  # wide enough to learn the spread of its elements' errors from
 _MARGIN = 4  # columns beyond a swath, so that the steps at its ends are known
 _PROBED_BANDS = 8  # of which a frozen line has one value in most; a dark band alone may do so by chance
+_WIDE_GAP = 4  # pixels a side, which neither impulses nor a few dead lines fill
 ELEMENT_WINDOWS, LINE_WINDOWS = 9, 4  # a gain needs more pixels than an offset
 SWATH_PIXELS = ELEMENT_WINDOWS * CELL * (_SWATH_CELLS * CELL + 2 * _MARGIN)
 
@@ -91,9 +93,9 @@ class Sample:
     dead: Mask  # (band, x)
     swaths: int
     windows: list[tuple[slice, slice]]
+    weights: Floats  # (y, x): of the pixels, which screening lowers. They average 1 where there is data.
     first: int = 0  # the number of its first swath, if it is part of a larger sample
     guess: Floats | None = None  # the image with its large gaps filled
-    trust: Floats | None = None  # (y, x): the pixels' weights, as screening has found them
 
     @classmethod
     def of(cls, swaths: Sequence[SwathWindows], active: Mask, bounds: Bounds) -> Self:
@@ -114,7 +116,7 @@ class Sample:
                 top += values.shape[1] + 1
             dead[:, columns] = swath.constant[active]
         image.swapaxes(1, 2)[dead] = np.nan
-        return cls(image, dead, len(swaths), windows)
+        return cls(image, dead, len(swaths), windows, np.ones(image.shape[1:], np.float32))
 
     @cached_property
     def live(self) -> Mask:
@@ -137,11 +139,18 @@ class Sample:
         width = self.image.shape[2] // self.swaths
         left, part = number * width, np.s_[..., number * width : (number + 1) * width]
         windows = [(y, slice(0, x.stop - left)) for y, x in self.windows if x.start == left]
-        guess, trust = (None if whole is None else whole[part].copy() for whole in (self.guess, self.trust))
-        return type(self)(self.image[part].copy(), self.dead[part], 1, windows, number, guess, trust)
+        guess = None if self.guess is None else self.guess[part].copy()
+        return type(self)(
+            self.image[part].copy(), self.dead[part], 1, windows, self.weights[part].copy(), number, guess
+        )
 
     def guessed(self) -> Self:
         return self if self.guess is None else replace(self, image=self.guess, guess=None)
+
+    @cached_property
+    def wide_gaps(self) -> Mask:
+        """The pixels of the areas that some band lacks. Lone samples and dead lines make none."""
+        return np.asarray(np.any([solid(np.isnan(band) & self.live, _WIDE_GAP) for band in self.image], 0))
 
     @cached_property
     def column_counts(self) -> Integers:

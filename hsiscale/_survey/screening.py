@@ -13,8 +13,8 @@ A real object that goes with them is rare by definition, and a tile keeps it as 
 
 The pixels that stay lose weight with the square of a large distance, as in an M-estimate of scatter (Maronna, 1976).
 Otherwise one just short of going would hold much of the variance along its spectrum, and its fate would show.
-So does a patch that the regression misses by far only in the mean.
-A line that stands out from all others loses its weight too. It stays in the sample, so that the tables can mend it.
+A patch that the regression misses by far only in the mean loses its weight too, as does a line that stands out from all
+others. That line stays in the sample, so that the tables can mend it.
 """
 
 import numpy as np

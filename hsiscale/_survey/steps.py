@@ -71,10 +71,10 @@ def start(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> 
     sample = _sample_of(swaths, blank, True)
     hot = _take_hot_offsets(sample, search)
     guess, weights = screen_with_guess(sample.image, sample.dead)
-    sample = replace(sample, guess=guess, trust=weights)
+    sample = replace(sample, guess=guess, weights=weights)
     if not (left := with_enough(sample.image, blank.bounds)).all():
         raise Ended(left)
-    return Start(sample, hot, Estimate.first(sample, weights, search))
+    return Start(sample, hot, Estimate.first(sample, search))
 
 
 def _described(sample: Sample, estimate: Estimate, hot: Floats | None, blank: Statistics) -> Sampled:
@@ -157,7 +157,7 @@ def _roughly(sample: Sample, tables: Tables, model: Subspace, search: Search, el
     step = len(sample.live) // _ROUGH_ROWS
     if search.rows or step < 2:
         return refined(IN_ORDER, [sample], tables, model, search, elements)
-    thin = replace(sample, image=sample.image[:, ::step].copy(), windows=[])
+    thin = replace(sample, image=sample.image[:, ::step].copy(), weights=sample.weights[::step], windows=[])
     found = refined(IN_ORDER, [thin], Tables.none(thin), model, search, elements).columns
     return replace(tables, columns=replace(tables.columns, gain=found.gain, offset=found.offset))
 

@@ -113,9 +113,9 @@ class LineView:
     live: Mask
 
     @classmethod
-    def of(cls, projection: Projection, model: Subspace, given: Integers, turned: bool, trust: Floats | None) -> Self:
+    def of(cls, projection: Projection, model: Subspace, given: Integers, weights: Floats, turned: bool) -> Self:
         images, live = (as_columns(part, turned) for part in (projection.images(model), projection.live))
-        return cls(ElementFits.of(projection, model, turned, trust), given, images, live)
+        return cls(ElementFits.of(projection, model, weights, turned), given, images, live)
 
     @classmethod
     def side_by_side(cls, views: Sequence[Self]) -> Self:

@@ -102,7 +102,7 @@ def refined(
 def _view(projection: Projection, swath: Sample, model: Subspace, search: Search, turned: bool) -> LineView | None:
     if turned and search.rows is False:
         return None
-    return LineView.of(projection, model, swath.row_counts if turned else swath.column_counts, turned, swath.trust)
+    return LineView.of(projection, model, swath.row_counts if turned else swath.column_counts, swath.weights, turned)
 
 
 def _levels(
