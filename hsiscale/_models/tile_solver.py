@@ -109,11 +109,13 @@ class TileSolver:
         solved = np.require(solution.data, np.float32, ["C", "W"])
         flags = np.zeros(seen.shape, np.uint8) if solution.flags is None else solution.flags
         noise = self.stats.noise.astype(np.float32)
-        removed, replaced = account(data, bands, seen, solved, live, noise, flags, int(Flag.FILLED))
+        lost = np.asarray(dead.all(0))
+        solvable = live & ~(lost[:, None] if axis == 1 else lost)
+        removed, replaced = account(data, bands, seen, solved, solvable, noise, flags, int(Flag.FILLED))
         for lines, along in failed:
             marks = by_element(flags, along)
             marks[lines] = np.where(marks[lines] != 0, np.uint8(Flag.DEAD), 0)
-        if (lost := np.asarray(dead.all(0))).any():
+        if lost.any():
             pixels = by_element(np.array([live, wanted]), axis)
             _bridge(by_element(solved, axis), by_element(flags, axis), pixels, lost)
         for band, kept in zip(screen.bands, screen.kept, strict=True):  # what was filled there is not the result

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.ndimage import binary_opening, grey_closing
+from scipy.ndimage import find_objects, grey_closing, label
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
@@ -16,7 +16,6 @@ from hsiscale._survey.saturation import Peaks
 
 CELL = 48  # side of the sample's windows, in which a heading can be told; live pixels are counted in such squares
 _SHORTEST_DEAD_RUN = 8  # pixels; fewer may be equal by chance
-_COMMON = 0.2  # of the ground has such a value, which is more than impulses take
 _FAULT_ON_A_FILL = 0.2  # of a line; a square of 1 % of the pixels takes half as much
 
 
@@ -28,12 +27,19 @@ class Lines:
     high: Floats
     live: Integers  # pixels with a spectrum
     blank: Integers  # pixels with one value in every band
+    ties: Integers  # (band, line): see `_ties`
+
+    @classmethod
+    def of(cls, block: Floats, live: Mask, blank: Mask, low: Floats, high: Floats) -> "Lines":
+        """Of the block's columns, whose extremes are given."""
+        return cls(low, high, live.sum(0), blank.sum(0), _ties(block, live, low, high))
 
     @classmethod
     def merged(cls, parts: Sequence["Lines"]) -> "Lines":
         """Of blocks that cover the same lines."""
         low, high = np.min([part.low for part in parts], 0), np.max([part.high for part in parts], 0)
-        return cls(low, high, np.sum([part.live for part in parts], 0), np.sum([part.blank for part in parts], 0))
+        counts = ([vars(part)[name] for part in parts] for name in ("live", "blank", "ties"))
+        return cls(low, high, *(np.asarray(np.sum(count, 0, np.int32)) for count in counts))
 
     @classmethod
     def joined(cls, parts: Sequence["Lines"]) -> "Lines":
@@ -52,24 +58,35 @@ class Lines:
             calm = self.high[active] < self.low[active] + 1.5 * quanta(spectra[active])[:, None]
             dead &= (calm & np.isfinite(self.low[active])).mean(0) <= 0.5
         for index in np.flatnonzero(dead.any(1)):
-            band = np.flatnonzero(active)[index]
-            dead[index, dead[index]] = ~self._of_the_ground(band, dead[index], spectra[band])
+            runs, _ = label(still[index])  # the middle of a wide one may have no line that varies in its block
+            dead[index] &= np.bincount(runs, self.ties[np.flatnonzero(active)[index]])[runs] <= 0
         return dead | self._lost()
-
-    def _of_the_ground(self, band: int, still: Mask, sampled: Floats) -> Mask:
-        """Whether each still line's value is common on the other lines too, as where noise is less than a count."""
-        values, which = np.unique(self.low[band, still], return_inverse=True)
-        ordered = np.sort(sampled)
-        share = (np.searchsorted(ordered, values, "right") - np.searchsorted(ordered, values)) / max(len(ordered), 1)
-        own = np.bincount(which, self.live[still]) / self.live.sum()
-        return np.asarray(share - own > _COMMON * (1 - own.sum()))[which]
 
     def _lost(self) -> Mask:
         """The narrow runs of lines that hold a fill. A fault may lie on one, but the lines beside it have far more."""
-        beside = grey_closing(self.live, WIDEST_FAULT + 1, mode="nearest")
-        lost = (self.live <= _FAULT_ON_A_FILL * np.minimum(self.blank, beside)) & (self.blank >= _SHORTEST_DEAD_RUN)
-        border = binary_opening(np.pad(lost, WIDEST_FAULT, constant_values=True), np.ones(WIDEST_FAULT + 1))
-        return np.asarray(lost & ~border[WIDEST_FAULT:-WIDEST_FAULT])
+        around = grey_closing(self.live, WIDEST_FAULT + 1, mode="nearest")
+        lost = (self.live <= _FAULT_ON_A_FILL * np.minimum(self.blank, around)) & (self.blank >= _SHORTEST_DEAD_RUN)
+        padded = np.pad(self.live, 1)
+        for (run,) in find_objects(label(lost)[0]):
+            beside = min(padded[run.start], padded[run.stop + 1])
+            plain = beside >= max(self.live[run].max() / _FAULT_ON_A_FILL, _SHORTEST_DEAD_RUN)
+            lost[run] = plain and run.stop - run.start <= WIDEST_FAULT
+        return np.asarray(lost)
+
+
+def _ties(block: Floats, live: Mask, low: Floats, high: Floats) -> Integers:
+    """For a column that stands still: its pixels whose value the next varying column has too, less those that differ.
+
+    Above zero it is the ground that stands still, as where it is clipped at a floor or its noise is less than a count.
+    """
+    ties, still, varies = np.zeros(low.shape, np.int32), (low == high) & (live.sum(0) > 1), low < high
+    for band in np.flatnonzero(still.any(1) & varies.any(1)):
+        columns, varying = np.flatnonzero(still[band]), np.flatnonzero(varies[band])
+        after = np.searchsorted(varying, columns)
+        beside = varying.take([after - 1, after], mode="clip")
+        tied = (block[band][:, beside] == low[band, columns]).any(1)
+        ties[band, columns] = np.where(tied, 1, -1).sum(0, where=live[:, columns])
+    return ties
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +110,8 @@ class Census:
         cells = np.add.reduceat(live, np.arange(0, height, CELL), 0, np.int32)
         y, x = np.nonzero(live & (np.random.default_rng(seed).random(live.shape, np.float32) < share))
         return cls(
-            Lines(rows[0], rows[1], live.sum(1), blank.sum(1)),
-            Lines(columns[0], columns[1], live.sum(0), blank.sum(0)),
+            Lines.of(block.swapaxes(1, 2), live.T, blank.T, *rows),
+            Lines.of(block, live, blank, *columns),
             np.add.reduceat(cells, np.arange(0, width, CELL), 1),
             gaps,
             Peaks.of(block, columns[1]),

@@ -22,7 +22,8 @@ def hot_offsets(image: Floats) -> Floats:
         return offsets
     beside = np.lib.stride_tricks.sliding_window_view(np.pad(image, ((0, 0), (0, 0), (2, 2)), "reflect"), 5, 2)
     others = beside[..., [0, 1, 3, 4]]
-    known = np.isfinite(image) & np.isfinite(others).any(3)
+    # At the rim of the data, a slope would pass for an offset.
+    known = np.isfinite(image) & np.isfinite(others[..., :2]).any(3) & np.isfinite(others[..., 2:]).any(3)
     departure = np.where(known, image - median_where(others, np.isfinite(others), 3, 0)[..., 0], 0)
     level = median_where(departure, known, 1, 0)
     scatter = MAD * median_where(np.abs(departure - level), known, 1, 0)[:, 0]
