@@ -19,11 +19,12 @@ import numpy as np
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.gaps import FEW_BANDS, RUN
 from hsiscale._numerics.images import BLOCK, diagonal_details, window_means
+from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.noise_evidence import noise_evidence
 from hsiscale._survey.robust import MAD
 
 SOME_BANDS = 64  # fewer may still leave fine texture unpredicted; of more, it adds under a third to real noise
-PHOTON_BANDS = 12  # with fewer, the texture of bright ground would pass for photon noise
+_PHOTON_BANDS = 12  # with fewer, the texture of bright ground would pass for photon noise in most of them
 _FLATTEST, _FEWEST_WINDOWS = 0.15, 24  # the share of the ground that is used; in less, k s is lost in chance
 _PIXELS_PER_BAND = 4  # of fewer, the regression leaves nothing
 _GROWTH = 2.5  # k. Towns at a few metres a pixel have 3, and fields 10.
@@ -82,6 +83,16 @@ def spatial_noise(cube: Floats, mean: Floats, level: Floats, live: Mask, streake
         share *= noise_evidence(growth, shared, shared_growth, dark, int(whole.sum()))
     share = np.maximum(share, _PASSING_SHARE if len(cube) < FEW_BANDS else _LEAST_SHARE)
     return np.sqrt(share * used.fine**2 / (used.filters**2 @ used.fine))  # the regression adds the other bands' noise
+
+
+def photon_share(measured: Subspace, earlier: Subspace) -> Floats:
+    """Of the growth of each band's residual with its signal, what counts as photon noise, under 16 bands.
+
+    The texture of bright ground gives that too, in the bands that the others predict worst. So over the range of its
+    signal, no band's variance grows by a larger part than the median band's.
+    """
+    growth = measured.photon / measured.noise**2 * earlier.noise * np.sqrt(1 + earlier.signal_variance)
+    return np.minimum(np.median(growth) / (growth + 1e-30), 1) * (len(growth) >= _PHOTON_BANDS)
 
 
 def measured_ground(live: Mask, gappy: Mask) -> Mask:

@@ -19,7 +19,7 @@ from hsiscale._survey import heading, noise, spectral
 from hsiscale._survey.band_correlation import how_noisy, shared_noise
 from hsiscale._survey.derived_bands import DerivedBands
 from hsiscale._survey.details import Details, DetailSums
-from hsiscale._survey.few_bands import PHOTON_BANDS, SOME_BANDS, measured_ground, spatial_noise
+from hsiscale._survey.few_bands import SOME_BANDS, measured_ground, photon_share, spatial_noise
 from hsiscale._survey.first_model import first_model
 from hsiscale._survey.heading import Course
 from hsiscale._survey.sample import Sample
@@ -209,7 +209,7 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
         moments = moments.whitened(np.full(len(shift), np.sqrt(np.median(without / within))))
 
     if len(shift) < FEW_BANDS:
-        measured = replace(measured, photon=measured.photon * (len(shift) >= PHOTON_BANDS))
+        measured = replace(measured, photon=measured.photon * photon_share(measured, model))
     independent, lacking = measured.noise / model.noise, noise.lacking_variance(moments, model)
     # Once a band's noise is found to be small, its lesser impulses pass for signal, and would look like more noise.
     mostly_noise = min(how_noisy(moments, lacking), estimate.mostly_noise)

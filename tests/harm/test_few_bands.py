@@ -305,3 +305,11 @@ def test_stored_statistics_that_took_texture_for_noise_still_serve_another_line(
     assert np.isfinite(restored(cube[:, ::-1], stats=glinted)).all()
     with pytest.raises(hsiscale.HsiscaleError, match="other units"):
         restored(1000 * cube[:, ::-1], stats=inflated)
+
+
+def test_the_texture_of_bright_ground_in_one_band_is_not_taken_for_photon_noise():
+    clean, land = mixture(100, 100, 14), np.arange(100) >= 50
+    clean[:, :, ~land] = 0.05
+    clean[6] += land * gaussian_filter(np.random.default_rng(3).normal(0, 0.1, (100, 100)), 0.7)
+    cube = noisy(clean, 0.005)
+    assert rms((restored(cube) - clean)[6]) < rms((cube - clean)[6])
