@@ -16,6 +16,7 @@ from hsiscale._numerics import autoregression, weighted_fit
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.gaps import RUN
 from hsiscale._numerics.images import combine
+from hsiscale._numerics.inpainting import inpaint
 from hsiscale._numerics.outlier_clusters import keep_clustered_outliers
 from hsiscale._numerics.parallel import in_parts
 from hsiscale._numerics.weighted_fit import GROSS, LEAST_VARIANCE, MISSING
@@ -191,6 +192,7 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discoun
         # The samples that are kept belong in the fit, which then no longer depends on which of them it had suspected.
         in_parts(lambda part: weighted_fit.under_verdicts(pixels[part], *fitted), len(pixels))
         result = replace(result, odd=odd)
+    inpaint(values, fit, outlier, coefficients, model.basis, model.eigenvalues)
     if discount is not None:
         _toward_prediction(result, model, discount)
     return result

@@ -101,3 +101,34 @@ def test_nor_does_a_bright_one_with_an_eighth_of_them_become_a_real_scenes_compo
     spoilt[::8][where] = 2 * cube[::8][where]
     before, after = (restored(values)[stats.active] for values in (cube, spoilt))
     assert far_move(before, after, where, stats.noise[:, None, None]) < 3
+
+
+def error_beside_interpolation(cube, clean, band, column, **options):
+    """The error of a filled column, over that of the mean of the two beside it."""
+    between = (cube[band, :, column - 1] + cube[band, :, column + 1]) / 2
+    return rms((restored(cube, **options) - clean)[band, :, column]) / rms(between - clean[band, :, column])
+
+
+@pytest.mark.parametrize("gap", [np.nan, 0])
+@pytest.mark.parametrize("sigma", [1e-5, 0.002])
+@pytest.mark.parametrize("count", [2, 3, 4, 8])
+def test_a_dead_element_of_few_bands_is_filled_about_as_well_as_by_its_neighbours_or_better(count, sigma, gap):
+    clean = mixture(80, 80, 60)[:: 60 // count][:count]
+    cube = noisy(clean, sigma)
+    cube[1, :, 30] = gap
+    assert error_beside_interpolation(cube, clean, 1, 30) < 2
+
+
+def test_so_is_one_in_a_band_that_has_a_signal_of_its_own():
+    clean = mixture(80, 80, 40)
+    clean[20] = mixture(80, 80, 40, seed=5)[3]
+    cube = noisy(clean, 0.001)
+    cube[20, :, 30] = np.nan
+    assert error_beside_interpolation(cube, clean, 20, 30) < 1.5
+
+
+def test_a_wide_gap_in_a_quiet_band_follows_the_other_bands():
+    clean = mixture(80, 80, 6)
+    cube = noisy(clean, 1e-5)
+    cube[2, 20:40, 20:40] = np.nan
+    assert rms((restored(cube) - clean)[2, 20:40, 20:40]) < 0.05 * clean[2].std()
