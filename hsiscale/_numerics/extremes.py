@@ -1,8 +1,9 @@
-"""Samples that no estimate and no model may see: those that are clipped, and those that are wild.
+"""Samples that no estimate and no model may see: those that are clipped, wild, or an undeclared fill.
 
 A clipped sample is only a lower bound, and is kept as it is. A wild one lies so far outside its band's range that it
 would sway any fit. Alone or in a line it is a fault, and is filled. In a patch, on a bright object or over a run of
-bands it may be a fire or a glint, and is kept.
+bands it may be a fire or a glint, and is kept. A patch of one value, far below zero and below the band's other values,
+is a fill such as -9999, and is kept too.
 """
 
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import maximum_filter
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.gaps import FEW_BANDS, LARGEST, RUN, gather
@@ -17,6 +19,8 @@ from hsiscale._numerics.images import solid
 
 _WILD = 30  # times the extent of the bulk. Real scenes' glints and roofs reach 7, and cosmic rays 28.
 _SHOULDER = 0.25  # of the least wild value is still beyond those 7
+_APART = 0.5  # of the bulk's extent. A floor that ground is clipped at has other values right above it.
+_RIM = 2  # pixels by which the tips of a fill's outline reach beyond its solid part
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,26 +30,33 @@ class Bounds:
     lowest: Floats
     highest: Floats
     ceiling: Floats
+    fill: Floats  # the highest that one may be
 
     @classmethod
     def around(cls, bulk: Floats, ceiling: Floats | None, reach: float = _WILD) -> Self:
         """`bulk` (2, band) holds most values. A band that is dark nearly everywhere is given the typical extent."""
         extent = np.ptp(bulk.astype(np.float64), axis=0)
+        fill = np.where(extent > 0, highest_fill(bulk), -np.inf)
         extent = np.maximum(extent, np.median(extent[extent > 0])) if extent.any() else np.full(len(extent), np.inf)
         ends = [
             *(bulk + np.outer([-reach, reach], extent)),
             np.full(len(extent), np.inf) if ceiling is None else ceiling,
+            fill,
         ]
         return cls(*np.clip(ends, -LARGEST, LARGEST).astype(np.float32))
+
+
+def highest_fill(bulk: Floats) -> Floats:
+    return np.asarray(np.minimum(bulk[0], 0) - _APART * np.ptp(bulk.astype(np.float64), axis=0))
 
 
 @dataclass(frozen=True, eq=False)
 class Screened:
     values: Floats  # (band, y, x), with NaN for all that is left out
     live: Mask  # without the pixels that are wild as a whole
-    bands: Integers  # those with a sample that is clipped or wild, which the two masks cover
+    bands: Integers  # those with a sample beyond any bound, which the two masks cover
     clipped: Mask
-    kept: Mask  # the clipped samples and the wild patches
+    kept: Mask  # the clipped samples, the wild patches and the fills
 
     def near_clipped(self, band: int) -> tuple[Mask, Mask]:
         """Whether each sample has a clipped one within a run of bands; and another, or the end, on its far side."""
@@ -57,7 +68,8 @@ class Screened:
 
 def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder: float = _SHOULDER) -> Screened:
     """The chosen bands of the live pixels. See `_in_company` for `shoulder`."""
-    values, exceeded = gather(cube, bands, live, bounds.lowest, np.minimum(bounds.highest, bounds.ceiling))
+    limits = np.maximum(bounds.lowest, bounds.fill), np.minimum(bounds.highest, bounds.ceiling)
+    values, exceeded = gather(cube, bands, live, *limits)
     hit = np.flatnonzero(exceeded)
     clipped, kept = np.zeros((2, len(hit), *live.shape), bool)
     run, whole = np.zeros(live.shape, np.uint16), np.zeros(live.shape, bool)
@@ -66,7 +78,9 @@ def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder
         present = np.abs(given) < LARGEST
         wild = present & live & ((given <= bounds.lowest[band]) | (given >= bounds.highest[band]))
         clipped[index] = kept[index] = present & (given >= bounds.ceiling[band])
-        kept[index] |= solid(wild)
+        low = present & live & (given <= bounds.fill[band])
+        kept[index] |= solid(wild) | _fill_among(low, given)
+        np.copyto(values[band], given, where=low & ~wild & ~kept[index])
         run = (run * bool(exceeded[band - 1]) + 1) * wild
         whole |= run >= RUN  # of either sign, as in a corrupt frame
         y, x = np.nonzero(wild & ~whole)
@@ -74,6 +88,15 @@ def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder
         kept[index, y, x] |= _on_a_slope(given, bounds.lowest[band], bounds.highest[band], y, x)
     values[:, whole] = np.nan
     return Screened(values, live & ~whole, hit, clipped, kept)
+
+
+def _fill_among(low: Mask, image: Floats) -> Mask:
+    """Where their commonest value lies in patches. Scattered ones are left, since they are impulses."""
+    if not low.any():
+        return low
+    values, counts = np.unique(image[low], return_counts=True)
+    equal = low & (image == values[counts.argmax()])
+    return equal & maximum_filter(patches, 2 * _RIM + 1) if (patches := solid(equal)).any() else patches
 
 
 def _from_the_middle(samples: Floats, low: Floats, high: Floats) -> Floats:

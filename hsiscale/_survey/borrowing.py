@@ -18,7 +18,6 @@ from hsiscale._numerics.parallel import IN_ORDER
 from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.census import CELL
 from hsiscale._survey.elements import SHORTEST_LINE, ElementFits
-from hsiscale._survey.fills import drop_fills
 from hsiscale._survey.imputation import imputed
 from hsiscale._survey.line_ceilings import line_ceilings
 from hsiscale._survey.robust import robust_variance
@@ -56,7 +55,6 @@ def examine(swaths: Sequence[SwathWindows], starts: Integers | None, stats: Stat
         return Verdict()
     used, given = active[stats.active], stats.bounds
     sample = Sample.of(swaths, active, Bounds.around(bulk, None))
-    drop_fills(sample.image, bulk)
     level = np.median(np.abs(bulk).max(0) / np.maximum(np.abs(stats.low), np.abs(stats.high))[used])
     beyond = ((bulk[0] > given.highest[used]) | (bulk[1] < given.lowest[used])).mean() > 0.5
     if beyond or not 1 / _OTHER_LEVEL < level < _OTHER_LEVEL:

@@ -8,6 +8,7 @@ import numpy as np
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.autoregression import as_matrix
 from hsiscale._numerics.extremes import Bounds
+from hsiscale._numerics.gaps import LARGEST
 from hsiscale._numerics.interference import Interference
 from hsiscale._numerics.streaks import Streaks
 from hsiscale._numerics.subspace import Subspace
@@ -101,7 +102,9 @@ class Statistics:
 
     @property
     def bounds(self) -> Bounds:
-        return Bounds.around(np.array([self.low, self.high]) if self.bulk is None else self.bulk, self.saturation)
+        bounds = Bounds.around(np.array([self.low, self.high]) if self.bulk is None else self.bulk, self.saturation)
+        scattered = (self.impulse_values <= bounds.fill[:, None]).any(1)  # such impulses make small patches by chance
+        return replace(bounds, fill=np.where(scattered, -LARGEST, bounds.fill))
 
     @property
     def element_axis(self) -> int:

@@ -9,7 +9,6 @@ from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.parallel import IN_ORDER, Ended, Steps
 from hsiscale._numerics.subspace import Subspace
-from hsiscale._survey.fills import drop_fills
 from hsiscale._survey.fit import finished
 from hsiscale._survey.hot_elements import hot_offsets
 from hsiscale._survey.imputation import screen_with_guess
@@ -120,7 +119,6 @@ def _described(sample: Sample, estimate: Estimate, hot: Floats | None, blank: St
 def _sample_of(swaths: Sequence[SwathWindows], stats: Statistics, rows: bool) -> Sample:
     sample = Sample.of(swaths, stats.active, stats.bounds)
     if stats.bulk is not None:
-        drop_fills(sample.image, stats.bulk)
         drop_far(sample.image, sample.dead, stats.bulk, rows)
     return sample
 

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from hsiscale._arrays import Floats, Mask
-from hsiscale._numerics.extremes import Bounds
+from hsiscale._numerics.extremes import Bounds, highest_fill
 from hsiscale._numerics.gaps import LARGEST
-from hsiscale._survey.fills import bulk_without_fills
 from hsiscale._survey.line_ceilings import line_ceilings
-from hsiscale._survey.robust import TAIL, quantiles, thinned, thinned_steps
+from hsiscale._survey.robust import FEWEST_LEVELS, TAIL, quantiles, thinned, thinned_steps
 from hsiscale._survey.sample import Sample, SwathWindows
 
 FEWEST_PIXELS = 16  # of fewer, a deviation is uncertain by more than a fifth
@@ -35,13 +34,25 @@ def usable_bands(
     image = Sample.of(swaths, varying, unbounded).image
     pixels = spectra[varying] if spectra.shape[1] >= _FEWEST_SCATTERED else thinned(image)
     pixels = np.where(np.abs(pixels) < LARGEST, pixels, np.nan)
-    bulk = bulk_without_fills(pixels)
+    bulk = _bulk_without_fills(pixels)
     unclipped = np.where(pixels < ceilings[varying, None], pixels, np.nan)
     enough = with_enough(image, Bounds.around(bulk, ceilings[varying]))
     enough &= ~_constant(unclipped) & ~_labels(unclipped, image)
     active = varying.copy()
     active[varying] = enough
     return active, bulk[:, enough]
+
+
+def _bulk_without_fills(pixels: Floats) -> Floats:
+    """(2, band), of (band, pixel). A fill may cover far more than a fault, where some bands see less ground."""
+    bulk = quantiles(pixels, [TAIL, 1 - TAIL])
+    for band in np.flatnonzero((bulk[0] < 0) & ((pixels == bulk[:1].T).mean(1) > TAIL / 2)):
+        others = pixels[band, pixels[band] > bulk[0, band]]
+        if len(np.unique(others)) >= FEWEST_LEVELS:
+            ends = quantiles(others[None], [TAIL, 1 - TAIL])
+            if bulk[0, band] < highest_fill(ends)[0]:
+                bulk[:, band] = ends[:, 0]
+    return bulk
 
 
 def _constant(pixels: Floats) -> Mask:

@@ -132,3 +132,13 @@ def test_a_wide_gap_in_a_quiet_band_follows_the_other_bands():
     cube = noisy(clean, 1e-5)
     cube[2, 20:40, 20:40] = np.nan
     assert rms((restored(cube) - clean)[2, 20:40, 20:40]) < 0.05 * clean[2].std()
+
+
+@pytest.mark.parametrize("method", ["subspace-tv", "e3dtv"])
+@pytest.mark.parametrize("bands", [np.s_[7:8], np.s_[20:]], ids=["one", "half"])
+def test_an_undeclared_fill_comes_back_as_it_was_and_the_rest_as_if_it_had_been_declared(bands, method):
+    cube = with_a_fill(bands, -9999, 40)[:, :60, :60]
+    result, fill = restored(cube, method=method), cube == -9999
+    assert (result[fill] == -9999).all()
+    declared = restored(np.where(fill, np.nan, cube), method=method)
+    assert np.abs(result - declared)[~fill].max() < 2000 * SIGMA
