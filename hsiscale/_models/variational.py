@@ -16,6 +16,7 @@ from hsiscale._numerics.fidelity import Observation, Samples
 from hsiscale._numerics.filling import filled, remove_spikes
 from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.grid import Grid, footprint_of
+from hsiscale._numerics.limits import keep_non_negative
 from hsiscale._numerics.linear_system import DifferenceSystem
 from hsiscale._survey.statistics import Statistics
 from hsiscale._survey.texture import damping, edge_strength
@@ -164,6 +165,8 @@ class VariationalModel(Model):
         flags[window][replaced] = Flag.OUTLIER
         cube[window] = solution.data
         cube[:, foreign] = set_aside
+        if self.normalize:
+            keep_non_negative(cube, tile.data)
         return replace(solution, data=self.bounded(cube), flags=flags)
 
     def _has_own_weights(self, stats: Statistics) -> bool:

@@ -1,15 +1,17 @@
-"""How much may be removed from a pixel before it is more than noise. All is in noise units."""
+"""How much may be removed from a pixel before it is more than noise."""
 
 import numpy as np
 from scipy.ndimage import maximum_filter
 
 from hsiscale._arrays import Floats
+from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.subspace import FOREIGN_DISTANCE
 
 _DEVIATIONS = 4.5  # by which an energy must exceed that of noise: chance does it once in ten tiles
 _LEAST_LIMIT = 1.4  # noise deviations; what lies beyond is a twentieth of the noise's variance
 _FAR = 80.0  # the squared distance beyond the rank at which the limit is one deviation more. Under 25, it is over 11.
 _OF_A_NEIGHBOUR = 0.25  # of its distance. One that is halfway to being set aside then gives a limit of 1.5.
+_NEARBY, _FEWEST_NEARBY = 4, 16  # pixels to each side, and samples there. Noise about zero would make one negative.
 
 
 def beyond_noise(samples: int, deviations: float = _DEVIATIONS) -> float:
@@ -26,3 +28,28 @@ def most_to_remove(strangeness: Floats, rank: int) -> Floats:
     strangeness = np.maximum(strangeness, _OF_A_NEIGHBOUR * maximum_filter(strangeness, 3))
     excess = np.maximum(strangeness * FOREIGN_DISTANCE - rank, 1)
     return np.asarray(_LEAST_LIMIT + (_FAR / excess) ** 2, np.float32)
+
+
+@kernel
+def keep_non_negative(result: Floats, given: Floats) -> None:
+    """In place, wherever no sample of that band is negative nearby, as in a reflectance that was clipped at zero."""
+    bands, rows, columns = result.shape
+    for band in range(bands):
+        for y in range(rows):
+            line, below = result[band, y], np.int32(0)
+            for x in range(columns):
+                below = np.int32(below | np.int32(line[x] < 0))
+            for x in range(columns if below else 0):
+                if line[x] < 0 and not given[band, y, x] < 0 and _none_negative(given[band], y, x):
+                    line[x] = 0
+
+
+@kernel
+def _none_negative(image: Floats, y: int, x: int) -> bool:
+    known = 0
+    for row in range(max(y - _NEARBY, 0), min(y + _NEARBY + 1, image.shape[0])):
+        for column in range(max(x - _NEARBY, 0), min(x + _NEARBY + 1, image.shape[1])):
+            if image[row, column] < 0:
+                return False
+            known += image[row, column] >= 0
+    return known >= _FEWEST_NEARBY

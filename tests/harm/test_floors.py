@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from mixtures import SIGMA, mixture, noisy, restored, surveyed
 
+import hsiscale
+from hsiscale._models.registry import METHODS
 from hsiscale._survey.hot_elements import hot_offsets
 
 
@@ -60,3 +62,25 @@ def test_a_straight_bank_beside_black_water_is_no_hot_element():
     cube[:, :, 30:] = np.nan  # as the survey sees pixels that are black in every band
     cube[:2, :, 29] -= 0.4
     assert not hot_offsets(cube).any()
+
+
+def with_dark_water(level):
+    clean = mixture(60, 60, 30)
+    clean[15:, :, 30:] = level * SIGMA
+    return noisy(clean)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_cube_that_was_clipped_at_zero_gains_no_negative_values(method):
+    assert restored(np.maximum(with_dark_water(-2), 0), method=method).min() == 0
+
+
+def test_ground_that_is_below_zero_stays_there():
+    water = restored(with_dark_water(-1))[15:, :, 34:]
+    assert water.mean() == pytest.approx(-SIGMA, rel=0.05)
+    assert (water != 0).all()
+
+
+def test_a_real_reflectance_that_was_clipped_at_zero_gains_no_negative_values(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "pavia-bridge.mat").to_numpy()
+    assert (cube.min(), restored(cube).min()) == (0, 0)

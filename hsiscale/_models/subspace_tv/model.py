@@ -14,7 +14,7 @@ from hsiscale._models.subspace_tv.smoothing import smooth
 from hsiscale._numerics.autoregression import colour
 from hsiscale._numerics.images import combine
 from hsiscale._numerics.interference import interference_images
-from hsiscale._numerics.limits import most_to_remove
+from hsiscale._numerics.limits import keep_non_negative, most_to_remove
 from hsiscale._numerics.streaks import streak_images
 from hsiscale._numerics.subspace import Components, components, project
 from hsiscale._survey.statistics import Statistics
@@ -112,6 +112,7 @@ class SubspaceTV(Model):
             colour(cube, model.taps)
         limits = most_to_remove(parts.strangeness, stats.rank)
         rare.to_cube_units(clean, cube, returned, limits, relative, *_scales(stats))
+        keep_non_negative(clean, tile.data)
         if (protected := self._protected(stats)) is not None:
             rare.return_protected(clean, tile.data, flags, protected, stats.noise.astype(np.float32))
         return Solution(clean, self.iterations, flags=flags)
