@@ -67,6 +67,7 @@ class TileSolver:
         window = np.zeros((len(self.stats.active), min(rows, 8), min(columns, 8)), np.float32)
         jitter = np.random.default_rng(0).standard_normal(window[self.stats.active].shape)
         window[self.stats.active] = self.stats.mean[:, None, None] + jitter * self.stats.noise[:, None, None]
+        window[np.flatnonzero(self.stats.active)[1:], 0, 0] = np.nan  # so that gaps are filled too
         if self.model.compiled:
             self(window, 0, 0)
 

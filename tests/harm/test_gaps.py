@@ -142,3 +142,21 @@ def test_an_undeclared_fill_comes_back_as_it_was_and_the_rest_as_if_it_had_been_
     assert (result[fill] == -9999).all()
     declared = restored(np.where(fill, np.nan, cube), method=method)
     assert np.abs(result - declared)[~fill].max() < 2000 * SIGMA
+
+
+def test_a_column_that_one_spectrometer_lacks_is_filled_from_the_columns_beside_it_too():
+    clean = mixture(80, 80, 60)
+    clean[30:] = mixture(80, 80, 60, seed=5)[30:]
+    cube = noisy(clean, 0.001)
+    cube[30:, :, 30] = np.nan
+    assert error_beside_interpolation(cube, clean, 45, 30) < 1.5
+
+
+def test_a_wide_gap_in_most_bands_is_filled_with_their_regression_on_the_rest(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "Reno150-150-100.mat").to_numpy()[:, :100, :100]
+    stats, spoilt = surveyed(cube), cube.copy()
+    spoilt[20:, 20:50, 30:70] = np.nan
+    known = np.vstack([cube[:20].reshape(20, -1), np.ones(100 * 100)]).astype("f8")
+    predicted = (known.T @ np.linalg.lstsq(known.T, cube[70].ravel(), rcond=None)[0]).reshape(100, 100)
+    errors = np.array([restored(spoilt, stats=stats)[70], predicted]) - cube[70]
+    assert rms(errors[0, 24:46, 34:66]) < 1.3 * rms(errors[1, 24:46, 34:66])
