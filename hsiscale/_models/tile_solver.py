@@ -105,13 +105,16 @@ class TileSolver:
             failed.append((np.isnan(jumps), 3 - axis))
         for lines, along in failed:
             by_element(seen, along)[lines] = np.nan
+        for band, kept in zip(screen.bands, screen.kept, strict=True):  # dead elements may hold the value of a fill
+            if dead[band].any():
+                kept &= ~(np.expand_dims(dead[band], 2 - axis) & (data[bands[band]] <= bounds.fill[band]))
         solution = self.model.solve(tile, self.stats)
 
         solved = np.require(solution.data, np.float32, ["C", "W"])
         flags = np.zeros(seen.shape, np.uint8) if solution.flags is None else solution.flags
         noise = self.stats.noise.astype(np.float32)
         lost = np.asarray(dead.all(0))
-        solvable = live & ~(lost[:, None] if axis == 1 else lost)
+        solvable = live & ~np.expand_dims(lost, 2 - axis)
         removed, replaced = account(data, bands, seen, solved, solvable, noise, flags, int(Flag.FILLED))
         for lines, along in failed:
             marks = by_element(flags, along)

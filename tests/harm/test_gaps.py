@@ -160,3 +160,10 @@ def test_a_wide_gap_in_most_bands_is_filled_with_their_regression_on_the_rest(sh
     predicted = (known.T @ np.linalg.lstsq(known.T, cube[70].ravel(), rcond=None)[0]).reshape(100, 100)
     errors = np.array([restored(spoilt, stats=stats)[70], predicted]) - cube[70]
     assert rms(errors[0, 24:46, 34:66]) < 1.3 * rms(errors[1, 24:46, 34:66])
+
+
+def test_dead_elements_side_by_side_are_filled_although_their_value_could_be_a_fill():
+    clean = 2000 * mixture(60, 60, 40)
+    cube = noisy(clean, 40)
+    cube[7, :, 30:33] = -9999
+    assert rms((restored(cube) - clean)[7, :, 30:33]) < 40
