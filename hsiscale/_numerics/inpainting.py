@@ -36,7 +36,7 @@ def inpaint(
     leverage = (basis**2 @ (signal / (1 + signal))).astype(np.float32)
     w, f, z = (part.reshape(len(part), -1) for part in (values, fit, coefficients))
     need = _need(marks := outlier.reshape(len(outlier), -1), leverage)
-    pixels = np.flatnonzero(need > _POORLY[0])
+    pixels = np.flatnonzero((need > _POORLY[0]) & (marks.min(0) < MISSING))
     chunks = [pixels[start : start + _CHUNK] for start in range(0, len(pixels), _CHUNK)]
 
     def renew(some: Integers, means: Floats) -> None:
@@ -54,16 +54,15 @@ def inpaint(
 
 @kernel
 def _need(marks: Integers, leverage: Floats) -> Floats:
-    """Of each pixel that has any band: the largest leverage of a band that it lacks, or of a run of them."""
-    need, run, live = np.zeros((3, marks.shape[1]), np.float32)
+    """Of each pixel: the largest leverage of a band that it lacks, or of a run of them."""
+    need, run = np.zeros(marks.shape[1], np.float32), np.zeros(marks.shape[1], np.float32)
     for band in range(len(marks)):
         line, own = marks[band], leverage[band]
         for i in range(len(need)):
             lost = min(np.float32(line[i]) * np.float32(1 / (MISSING - 1)), np.float32(1))
             run[i] = lost * (run[i] + _OF_A_RUN * own)
             need[i] = max(need[i], max(run[i], lost * own))
-            live[i] = max(live[i], np.float32(line[i] != MISSING))
-    return need * live
+    return need
 
 
 @kernel
