@@ -94,26 +94,30 @@ def test_impulses_in_many_clipped_bands_do_not_pass_for_corrupt_pixels():
     assert np.isnan(guess).all(0).mean() < 0.01
 
 
-@pytest.mark.parametrize("line", [np.s_[:, 46, 32:], np.s_[:, 10:45, 20]], ids=["row", "column"])
-def test_a_dark_line_across_real_clipped_ground_does_not_raise_any_noise(shared, line):
+@pytest.fixture(scope="module")
+def vims(shared):
+    """The cube and its noise."""
     cube = hsiscale.open_cube(shared / "products" / "vims_v1787314297.img").to_numpy()
-    plain = surveyed(cube).noise
+    return cube, surveyed(cube).noise
+
+
+@pytest.mark.parametrize("line", [np.s_[:, 46, 32:], np.s_[:, 10:45, 20]], ids=["row", "column"])
+def test_a_dark_line_across_real_clipped_ground_does_not_raise_any_noise(vims, line):
+    cube, plain = vims[0].copy(), vims[1]
     cube[line] -= 2 * np.nanstd(cube, (1, 2))[:, None]
     assert (surveyed(cube).noise / plain).max() < 1.5
 
 
-def test_a_dark_patch_amid_the_clipped_ground_of_a_real_band_does_not_raise_any_noise(shared):
-    cube = hsiscale.open_cube(shared / "products" / "vims_v1787314297.img").to_numpy()
-    plain = surveyed(cube).noise
+def test_a_dark_patch_amid_the_clipped_ground_of_a_real_band_does_not_raise_any_noise(vims):
+    cube, plain = vims[0].copy(), vims[1]
     assert (cube[26, :5, 9:14] == 4095).all()
     cube[26, 1:4, 10:13] = -1700
     assert (surveyed(cube).noise / plain).max() < 1.2
 
 
 @pytest.mark.slow
-def test_real_bands_that_are_mostly_clipped_have_a_low_noise_that_a_fault_does_not_sway(shared):
-    cube = hsiscale.open_cube(shared / "products" / "vims_v1787314297.img").to_numpy()
-    plain = surveyed(cube).noise
+def test_real_bands_that_are_mostly_clipped_have_a_low_noise_that_a_fault_does_not_sway(vims):
+    cube, plain = vims[0].copy(), vims[1]
     assert np.median(plain[20:80]) < 20
     cube[61, 5:8, 53:56] -= 5 * cube[61].std()
     assert (surveyed(cube).noise / plain).max() < 3
