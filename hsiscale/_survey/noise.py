@@ -50,9 +50,9 @@ def plausible(noise: Floats, mean: Floats, span: Floats, least: float = _QUIETES
     return np.maximum(noise, np.maximum(least * np.minimum(absolute, relative * span), finest))
 
 
-def positive_definite(covariance: Floats) -> Floats:
-    """Of one in noise units."""
-    return covariance + (_ROUNDING + 1e-13 * np.trace(covariance)) * np.eye(len(covariance))
+def positive_definite(covariance: Floats, noise: Floats | float = 1.0) -> Floats:
+    """Of one in which the noise has this variance."""
+    return covariance + (_ROUNDING * noise + 1e-13 * np.trace(covariance)) * np.eye(len(covariance))
 
 
 def lacking_variance(moments: Moments, model: Subspace) -> Floats:

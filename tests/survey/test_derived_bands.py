@@ -41,13 +41,28 @@ def test_also_where_all_bands_share_noise():
     assert rms((restored(cube, stats=stats) - derived(CLEAN))[INVOLVED]) < 0.45 * SIGMA
 
 
-def test_also_across_a_wide_absorption():
-    mixing = np.eye(90)
-    mixing[40:58] = np.linspace(mixing[40], mixing[57], 18)
-    clean, cube = (np.tensordot(mixing, part, 1).astype("f4") for part in (CLEAN, noisy(CLEAN)))
+@pytest.mark.parametrize(
+    ("length", "quantum", "at_edge", "seed", "left"),
+    [(18, 0, 1, 1, 0.45), (18, 0, 1, 8, 0.45), (24, 0, 1, 2, 0.55), (10, 0.5, 1, 3, 0.45), (8, 0, 4, 4, 1.3)],
+)
+def test_also_across_a_wide_absorption(length, quantum, at_edge, seed, left):
+    """Whether or not it was rounded afterwards, and where the band at its edge is far noisier than the rest."""
+    mixing, sigma, run = np.eye(90), np.full(90, SIGMA), np.s_[40 : 40 + length]
+    mixing[run], sigma[40] = np.linspace(mixing[40], mixing[39 + length], length), at_edge * SIGMA
+    clean, cube = (np.tensordot(mixing, part, 1) for part in (CLEAN, noisy(CLEAN, sigma[:, None, None], seed)))
+    cube = (np.round(cube / (quantum * SIGMA)) * quantum * SIGMA if quantum else cube).astype("f4")
     stats = surveyed(cube)
-    np.testing.assert_allclose(stats.noise, SIGMA * np.linalg.norm(mixing, axis=1), rtol=0.15)
-    assert rms((restored(cube, stats=stats) - clean)[40:58]) < 0.45 * SIGMA
+    np.testing.assert_allclose(stats.noise, np.linalg.norm(mixing * sigma, axis=1), rtol=0.15)
+    assert rms((restored(cube, stats=stats) - clean)[run]) < left * SIGMA
+
+
+def test_a_quiet_window_between_noisy_bands_is_not_such_a_run():
+    """Its own fine texture, which the noisy bands cannot predict, stays."""
+    sigma, spectrum = np.full(90, SIGMA), np.zeros(90)
+    sigma[40:58], spectrum[40:58] = 0.3 * SIGMA, np.hanning(18)
+    texture = SIGMA * np.random.default_rng(4).standard_normal((80, 80))
+    cube = noisy(CLEAN + np.multiply.outer(spectrum, texture), sigma[:, None, None])
+    np.testing.assert_allclose(surveyed(cube).noise, sigma, rtol=0.15)
 
 
 def test_impulses_that_were_interpolated_too_spoil_no_other_band():
