@@ -6,6 +6,7 @@ each other, as clipping leaves them, that is the maximum likelihood estimate (An
 """
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.gaps import FEW_BANDS, RUN
@@ -123,26 +124,46 @@ def _lines_of(marked: Mask, live: Mask) -> Mask:
 def _regression(guides: Floats, values: Floats, elsewhere: Floats) -> tuple[Floats, float]:
     """The values that other pixels' guides predict, NaN where one is missing, and the deviation of the error.
 
-    Along a direction of the guides that has v times the variance of their noise, the slope is shrunk by the factor
-    v^2 / (v^2 + _KNEE^2), which is the real part of v / (v + i _KNEE). A plain ridge would shrink the signal's too.
     The first guide is the nearest band. It overwrites `elsewhere`.
     """
     whole = np.isfinite(guides).all(0)
     if whole.sum() <= len(guides) + 1:
         return np.full(elsewhere.shape[1], np.nan), 0.0
-    known, weights = np.vstack([guides[:, whole], values[whole]], dtype=np.float64), np.ones(whole.sum())
+    known = np.vstack([guides, values], dtype=np.float64).compress(whole, 1)
     # A dark fault on clipped ground has guides like no other pixel's, so a fit on many of them would go through it.
-    for fitted in (known[[0, -1]],) * _ROUNDS + (known,) * _ROUNDS:
-        mean = (fitted @ weights / weights.sum())[:, None]
-        centred = fitted - mean
-        weighted = centred * np.sqrt(weights)
-        products = weighted @ weighted.T
-        of_guides = products[:-1, :-1] + np.diag(_ROUNDING * np.diag(products)[:-1] + 1e-60)
-        if len(of_guides) >= FEW_BANDS:  # then what the others do not predict of a guide is its noise
-            of_guides = of_guides + np.diag(1j * _KNEE / np.diag(np.linalg.inv(of_guides)))
-        slopes = np.linalg.solve(of_guides, products[:-1, -1]).real
-        misses = np.abs(centred[-1] - slopes @ centred[:-1])
-        deviation = MAD * np.median(misses)
+    *_, weights = _reweighted(known[[0, -1]], np.ones(whole.sum()))
+    mean, slopes, deviation, _ = _reweighted(known, weights)
+    elsewhere -= mean[:-1, None].astype(np.float32)
+    return mean[-1] + slopes.astype(np.float32) @ elsewhere, deviation
+
+
+def _reweighted(known: Floats, weights: Floats) -> tuple[Floats, Floats, float, Floats]:
+    """Of the last row on the others: the means, slopes, deviation and new weights. It overwrites `known`."""
+    origin = known @ weights / weights.sum()
+    known -= origin[:, None]
+    weighted = known * np.sqrt(weights)
+    products, counted = weighted @ weighted.T, weights
+    largest = np.diag(products) + 1e-50  # that each sum of squares has been, which bounds its rounding
+    for _ in range(_ROUNDS):
+        changed = known[:, weights != counted]  # most pixels keep their full weight
+        products += changed * (weights - counted)[weights != counted] @ changed.T
+        mean, counted = known @ weights / weights.sum(), weights
+        largest = np.maximum(largest, np.diag(products))
+        slopes = _slopes(products - weights.sum() * np.outer(mean, mean) + np.diag(_ROUNDING * largest))
+        misses = np.abs(known[-1] - mean[-1] - slopes @ known[:-1] + slopes @ mean[:-1])
+        deviation = float(MAD * np.median(misses))
         weights = 1 / np.maximum(misses / (_ORDINARY * deviation + 1e-30), 1) ** 2
-    elsewhere -= mean[:-1].astype(np.float32)
-    return mean[-1] + slopes.astype(np.float32) @ elsewhere, float(deviation)
+    return origin + mean, slopes, deviation, weights
+
+
+def _slopes(products: Floats) -> Floats:
+    """Of the last variable on the guides, from their centred products.
+
+    Along a direction of the guides that has v times the variance of their noise, the slope is shrunk by the factor
+    v^2 / (v^2 + _KNEE^2), which is the real part of v / (v + i _KNEE). A plain ridge would shrink the signal's too.
+    """
+    of_guides = products[:-1, :-1]
+    if len(of_guides) >= FEW_BANDS:  # then what the others do not predict of a guide is its noise
+        inverse_factor, _ = dtrtri(np.linalg.cholesky(of_guides).T)
+        of_guides = of_guides + np.diag(1j * _KNEE / np.square(inverse_factor).sum(1))
+    return np.asarray(np.linalg.solve(of_guides, products[:-1, -1]).real)
