@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
+from marks import slow
 from runs import only_error, provenance_of, snapshot, values_of, write_line
 
 import hsiscale
@@ -123,6 +124,7 @@ def test_shared_statistics_follow_the_recipe(recipe, capsys, change):
     assert not np.array_equal(hsiscale.load_statistics(file).mean, first.mean)
 
 
+@pytest.mark.slow
 def test_a_deleted_line_is_made_again_with_its_report_but_a_foreign_page_is_kept(recipe, capsys):
     restored = recipe.parent / "restored"
     recipe.write_text(LEAST + 'report = "restored/{name}.html"')
@@ -232,7 +234,8 @@ def most_at_once(recipe, monkeypatch, wanted, **options):
 
 
 @pytest.mark.parametrize(
-    ("options", "wanted"), [({"workers": 2}, 2), ({"workers": 8}, 3), ({"workers": 1}, 1), ({"memory": "502MB"}, 1)]
+    ("options", "wanted"),
+    [({"workers": 2}, 2), slow({"workers": 8}, 3), slow({"workers": 1}, 1), ({"memory": "502MB"}, 1)],
 )
 def test_as_many_lines_run_at_once_as_workers_and_memory_allow(recipe, monkeypatch, options, wanted):
     assert most_at_once(recipe, monkeypatch, wanted, **options) == wanted

@@ -1,10 +1,17 @@
 import numpy as np
 import pytest
+from marks import slow
 from scipy.ndimage import median_filter
 
 import hsiscale
 
-CUBES = ["HYDICE-urban.mat", "MUUFL.mat", "a_hsi_img_for_VI_demo.mat", "abu-airport-1.mat", "abu-beach-1.mat"]
+CUBES = [
+    "HYDICE-urban.mat",
+    "MUUFL.mat",
+    "a_hsi_img_for_VI_demo.mat",
+    slow("abu-airport-1.mat"),
+    slow("abu-beach-1.mat"),
+]
 
 
 @pytest.mark.parametrize("name", CUBES)
@@ -18,6 +25,7 @@ def test_what_is_removed_is_the_size_of_the_noise(shared, name):
     assert np.percentile(np.nanstd(working, (1, 2)) / np.hypot(stats.noise, stats.stripe_level), 95) < 1.3
 
 
+@pytest.mark.slow
 def test_the_ripple_of_a_real_satellite_scene_is_found(shared):
     stats = hsiscale.survey(hsiscale.open_cube(shared / "products" / "enmap_potsdam_mosaic.tif"))
     assert "5.2" in stats.summary()["interference"] or "5.3" in stats.summary()["interference"]
@@ -30,6 +38,7 @@ def test_the_noise_that_real_bands_share_leaves_a_river(shared):
     assert np.median(after / before) < 0.45
 
 
+@pytest.mark.slow
 def test_real_oblique_stripes_are_not_drawn_into_the_clean_bands(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "abu-urban-1.mat")
     stats = hsiscale.survey(cube)

@@ -7,6 +7,7 @@ import sys
 import dask
 import numpy as np
 import pytest
+from marks import slow
 from mixtures import labelled, mixture, noisy, striped, surveyed
 from runs import values_of
 
@@ -24,7 +25,7 @@ def cube():
     return cube
 
 
-@pytest.mark.parametrize("workers", [2, 3])
+@pytest.mark.parametrize("workers", [slow(2), 3])
 def test_the_survey_does_not_depend_on_its_threads(cube, workers):
     with dask.config.set(num_workers=1):
         alone = surveyed(cube)

@@ -12,6 +12,7 @@ import pytest
 import zarr
 from dask.utils import key_split
 from distributed.comm import tcp
+from marks import slow
 from runs import (
     SMALL_TILES,
     loopback_cluster,
@@ -59,9 +60,7 @@ def restored_here(line, **options):
         return hsiscale.restore(hsiscale.open_cube(line), **options).values
 
 
-@pytest.mark.parametrize(
-    "output", ["out.zarr", "out.tif", *(pytest.param(name, marks=pytest.mark.slow) for name in ("out.nc", "out.img"))]
-)
+@pytest.mark.parametrize("output", ["out.zarr", "out.tif", slow("out.nc"), slow("out.img")])
 def test_a_cluster_gives_the_same_values(address, line, output):
     assert restore_command("lines/line.hdr", output, *SMALL_TILES, "--scheduler", address) == 0
     np.testing.assert_array_equal(values_of(output), restored_here(line, tile=20, overlap=4))

@@ -85,6 +85,7 @@ def test_the_projected_memory_holds_against_a_measurement(tmp_path):
     assert 0.6 * plan.memory < peak <= plan.memory <= 800e6
 
 
+@pytest.mark.slow
 def test_the_projected_memory_holds_where_the_survey_sets_the_peak(tmp_path):
     line, out = str(write_line(tmp_path / "line.hdr", (425, 180, 190))), str(tmp_path / "out.zarr")
     plan = plan_of(line, out, tile=48, workers=4)
@@ -92,6 +93,7 @@ def test_the_projected_memory_holds_where_the_survey_sets_the_peak(tmp_path):
     assert 0.6 * plan.memory < peak_of("restore", line, out, "--workers", "4", "--tile", "48") <= plan.memory
 
 
+@pytest.mark.slow
 def test_the_projected_memory_holds_for_an_input_in_large_blocks(tmp_path, capsys):
     line, stats, out = (str(tmp_path / name) for name in ("line.zarr", "stats.npz", "out.zarr"))
     cube = noisy_cube((150, 512, 520))

@@ -9,6 +9,7 @@ from mixtures import SIGMA, mixture, noisy, restored, striped, surveyed
 CUBE = striped(noisy(mixture(100, 100, 40)))
 
 
+@pytest.mark.slow
 def test_an_element_is_masked_by_degrees_as_its_noise_grows():
     plain, extra = noisy(mixture(100, 40, 30)), np.random.default_rng(3).standard_normal(100, "f4")
     shares = []

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from marks import slow
 from mixtures import SIGMA, far_move, mixture, noisy, restored, rms, striped, strongly_streaked, surveyed
 
 import hsiscale
@@ -25,8 +26,8 @@ def test_a_column_that_lacks_half_of_its_bands_still_loses_its_stripe_in_the_res
 @pytest.mark.parametrize(
     ("name", "where"),
     [
-        ("jasperRidge2_R198.mat", np.s_[66:67, :, :45]),
-        ("jasperRidge2_R198.mat", np.s_[99:148, :, :45]),
+        slow("jasperRidge2_R198.mat", np.s_[66:67, :, :45]),
+        slow("jasperRidge2_R198.mat", np.s_[99:148, :, :45]),
         ("Reno150-150-100.mat", np.s_[50:75, :, ::3]),
     ],
 )

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+from marks import slow
 from mixtures import SIGMA, labelled, mixture, noisy, restored, rms, striped
 
 import hsiscale
@@ -98,7 +99,12 @@ def test_it_is_silent_where_much_is_rightly_removed(method):
 @pytest.mark.filterwarnings("error::hsiscale.HsiscaleWarning")
 @pytest.mark.parametrize(
     "name",
-    ["cubes/abu-urban-1.mat", "cubes/pavia-bridge.mat", "products/vims_v1787314297.img", "products/neon_sjer.h5"],
+    [
+        slow("cubes/abu-urban-1.mat"),
+        "cubes/pavia-bridge.mat",
+        slow("products/vims_v1787314297.img"),
+        "products/neon_sjer.h5",
+    ],
 )
 def test_it_is_silent_on_real_scenes(shared, name):
     cube = hsiscale.open_cube(shared / name)
@@ -115,6 +121,7 @@ def test_no_model_takes_far_more_than_the_noise_from_a_quiet_band(method):
     assert rms(error[10:]) < 0.6
 
 
+@pytest.mark.slow
 def test_oblique_stripes_that_a_published_model_removes_are_no_outliers(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "abu-urban-1.mat")
     with warnings.catch_warnings():

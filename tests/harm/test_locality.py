@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
+from marks import slow
 from mixtures import (
     SIGMA,
     far_move,
@@ -58,7 +59,7 @@ def test_no_distant_pixel_moves(fault):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("where", "size"), [(np.s_[7:8, 40:50, 40:50], -6), (np.s_[20:, 60:61, :], 1e20)])
+@pytest.mark.parametrize(("where", "size"), [(np.s_[7:8, 40:50, 40:50], -6), slow(np.s_[20:, 60:61, :], 1e20)])
 def test_that_holds_for_every_method(method, where, size):
     cube = CUBE.copy()
     cube[where] *= size
@@ -109,7 +110,7 @@ def test_many_plain_fields_without_noise_are_not_harmed(sigma):
     assert rms(restored(noisy(clean, sigma)) - clean) < 1e-4
 
 
-@pytest.mark.parametrize("name", ["abu-airport-1.mat", "pavia-bridge.mat", "MUUFL.mat"])
+@pytest.mark.parametrize("name", [slow("abu-airport-1.mat"), slow("pavia-bridge.mat"), "MUUFL.mat"])
 def test_a_patch_in_a_real_scene(shared, name):
     cube = hsiscale.open_cube(shared / "cubes" / name).to_numpy()
     spoilt, where, noise = cube.copy(), np.s_[30:31, 40:44, 40:44], surveyed(cube).noise[:, None, None]
@@ -154,6 +155,7 @@ def test_a_faint_patch_in_one_band_changes_neither_its_noise_nor_the_rank(size):
     np.testing.assert_allclose(stats.noise, plain.noise, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_dark_row_does_not_bend_the_gains_of_the_columns_that_it_crosses(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "HYDICE-urban.mat").to_numpy()
     spoilt, row = cube.copy(), np.s_[:, 58:59, :]
@@ -215,7 +217,7 @@ def test_a_corrupt_patch_does_not_change_the_verdicts_on_a_real_scenes_odd_pixel
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "bands"),
-    [("jasperRidge2_R198.mat", np.s_[17:20]), pytest.param("abu-airport-1.mat", np.s_[10:20], marks=pytest.mark.slow)],
+    [("jasperRidge2_R198.mat", np.s_[17:20]), slow("abu-airport-1.mat", np.s_[10:20])],
 )
 def test_a_column_that_is_bad_in_several_bands_is_mended_alone(shared, name, bands):
     cube, where = hsiscale.open_cube(shared / "cubes" / name).to_numpy(), np.s_[bands, :, 81:82]
@@ -239,6 +241,7 @@ def test_one_bad_row_does_not_turn_the_detector():
     assert surveyed(cube).stripes == "columns"
 
 
+@pytest.mark.slow
 def test_noise_that_bands_share_sets_in_by_degrees():
     correlations = []
     for width in np.arange(0.47, 0.55, 0.01):
@@ -295,6 +298,7 @@ def test_one_column_does_not_teach_a_real_scene_shared_stripes(shared):
     assert np.abs((stats.offset - plain.offset) / plain.noise[:, None])[150:180, 36:].max() < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("where", "factor"), [(np.s_[:, 80], 2), (np.s_[:, :, 70], 0.5)], ids=["row", "column"])
 def test_a_line_that_is_far_brighter_or_darker_does_not_raise_a_real_scenes_noise(shared, where, factor):
     cube = hsiscale.open_cube(shared / "cubes" / "abu-urban-1.mat").to_numpy()
@@ -303,6 +307,7 @@ def test_a_line_that_is_far_brighter_or_darker_does_not_raise_a_real_scenes_nois
     np.testing.assert_allclose(surveyed(spoilt).noise, surveyed(cube).noise, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_bad_column_does_not_condemn_a_sound_one_that_leans_to_its_spectrum(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "abu-beach-1.mat")[:, :110, :110].to_numpy()
     cube[10:72, :, 84] *= 2

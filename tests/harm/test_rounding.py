@@ -87,6 +87,7 @@ def in_eight_bits(path):
     return (cube / np.nanmax(cube) * 255).round()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["abu-airport-1.mat", "jasperRidge2_R198.mat"])
 def test_the_peaks_of_a_real_scene_in_eight_bits_tie_without_a_ceiling(shared, name):
     stats = surveyed(in_eight_bits(shared / "cubes" / name))

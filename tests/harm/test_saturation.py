@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
+from marks import slow
 from mixtures import SIGMA, labelled, mixture, noisy, restored, rms, surveyed
 
 import hsiscale
@@ -39,7 +40,7 @@ def test_a_panel_comes_back_clipped_and_its_other_bands_right(method):
     assert rms((result - clean)[cube < 4095]) < 1.1 * NOISE
 
 
-@pytest.mark.parametrize(("side", "bands"), [(3, np.s_[12:13]), (3, np.s_[4:]), (1, np.s_[5:25])])
+@pytest.mark.parametrize(("side", "bands"), [(3, np.s_[12:13]), slow(3, np.s_[4:]), (1, np.s_[5:25])])
 def test_a_small_glint_is_found_in_a_large_scene(side, bands, tmp_path):
     cube = counts(4000 * mixture(400, 300, 40))
     cube[bands, 200 : 200 + side, 143 : 143 + side] = 4095
@@ -86,6 +87,7 @@ def test_stripes_side_by_side_in_a_clipped_band_are_removed():
     assert rms(error[20, :, 30:32]) < NOISE
 
 
+@pytest.mark.slow
 def test_impulses_in_many_clipped_bands_do_not_pass_for_corrupt_pixels():
     cube, random = noisy(4000 * mixture(64, 64, 200), NOISE), np.random.default_rng(0)
     cube[20:][cube[20:] > np.quantile(cube[20:], 0.9, axis=(1, 2), keepdims=True)] = np.nan
@@ -101,6 +103,7 @@ def vims(shared):
     return cube, surveyed(cube).noise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", [np.s_[:, 46, 32:], np.s_[:, 10:45, 20]], ids=["row", "column"])
 def test_a_dark_line_across_real_clipped_ground_does_not_raise_any_noise(vims, line):
     cube, plain = vims[0].copy(), vims[1]
@@ -108,6 +111,7 @@ def test_a_dark_line_across_real_clipped_ground_does_not_raise_any_noise(vims, l
     assert (surveyed(cube).noise / plain).max() < 1.5
 
 
+@pytest.mark.slow
 def test_a_dark_patch_amid_the_clipped_ground_of_a_real_band_does_not_raise_any_noise(vims):
     cube, plain = vims[0].copy(), vims[1]
     assert (cube[26, :5, 9:14] == 4095).all()

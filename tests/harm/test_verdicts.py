@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from marks import slow
 from mixtures import SIGMA, far_move, mixture, noisy, restored, rms, striped, surveyed
 from scipy.ndimage import binary_dilation
 
@@ -110,7 +111,7 @@ def as_a_product():
     return cube
 
 
-@pytest.mark.parametrize("size", [10 * SIGMA, 100 * SIGMA, -1e9])
+@pytest.mark.parametrize("size", [slow(10 * SIGMA), 100 * SIGMA, slow(-1e9)])
 @pytest.mark.parametrize(
     "where",
     [np.s_[:, 60:61, :], np.s_[:, 50:53, 79:82], np.s_[5:6, 50:59, 75:85], np.s_[:, 50:58, 40:48]],
@@ -139,6 +140,7 @@ def test_a_plausible_patch_does_not_hide_a_ceiling_that_clips_a_tenth_of_a_real_
     assert surveyed(cube).saturation[10:14].tolist() == [14192] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", [np.s_[:, 60:61, :], np.s_[:, 50:53, 79:82]], ids=["row", "patch"])
 def test_a_fault_in_a_real_scene_leaves_its_blank_bands_out_and_its_lost_column_bridged(shared, where):
     cube = hsiscale.open_cube(shared / "cubes" / "jasperRidge2_R198.mat").to_numpy()

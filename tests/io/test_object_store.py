@@ -9,6 +9,7 @@ import s3fs
 import xarray as xr
 from botocore.exceptions import EndpointConnectionError
 from format_fixtures import ROTATED, assert_refused, scene
+from marks import slow
 from moto.server import ThreadedMotoServer
 from numpy.testing import assert_array_equal
 from runs import noisy_cube, only_error, restore_command, write_line
@@ -19,8 +20,6 @@ from hsiscale._cube.canonical import source_of
 from hsiscale._cube.georeference import transform_of
 from hsiscale._io import location
 from hsiscale._io.location import Location
-
-slow = partial(pytest.param, marks=pytest.mark.slow)
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +94,7 @@ def test_no_name_is_a_pattern(options, name):
     assert sorted(folder.files()) == sorted([*kept, *(file.replace("line1.zarr", name) for file in kept)])
 
 
-@pytest.mark.parametrize("failures", [3, 1000])
+@pytest.mark.parametrize("failures", [slow(3), 1000])
 def test_an_outage_is_retried_and_then_told_in_one_line(options, monkeypatch, capsys, tmp_path, failures):
     url, pipe, calls = f"s3://scenes/outage{failures}.zarr", s3fs.S3FileSystem._pipe_file, itertools.count()
 

@@ -18,6 +18,7 @@ from format_fixtures import (
     write_emit,
     write_raster,
 )
+from marks import slow
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hsiscale import HsiscaleError, HsiscaleWarning, open_cube, save
@@ -316,7 +317,7 @@ def test_wavelengths_for_only_some_bands_of_a_tiff_are_ignored_aloud(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*only a guess")
-@pytest.mark.parametrize("name", ["scene.zarr", "scene.h5", "scene.mat"])
+@pytest.mark.parametrize("name", ["scene.zarr", slow("scene.h5"), slow("scene.mat")])
 def test_damage_inside_compressed_samples_is_named_with_its_file(tmp_path, name):
     path, values = tmp_path / name, np.random.default_rng(0).random((90, 80, 20))
     if name == "scene.zarr":

@@ -29,6 +29,7 @@ def test_an_error_in_a_part_reaches_the_caller():
         in_parts(lambda part: 1 / part.start, 4)
 
 
+@pytest.mark.slow
 def test_editing_a_kernel_renews_the_cached_kernels_that_call_it(tmp_path):
     head = "from hsiscale._numerics.compiled import kernel\n"
     texts = {

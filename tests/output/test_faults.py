@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from marks import slow
 from runs import SMALL_TILES, noisy_cube, only_error, restore_command, snapshot, unchanged, values_of, write_line
 
 import hsiscale
@@ -95,7 +96,7 @@ def assert_resumes(monkeypatch, capsys, expected):
 
 
 @pytest.mark.parametrize(
-    ("sent", "code"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130), (signal.SIGTERM, 143)]
+    ("sent", "code"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130), slow(signal.SIGTERM, 143)]
 )
 def test_a_signalled_run_resumes(monkeypatch, capsys, expected, sent, code):
     command = [sys.executable, "-c", SIGNALLED, str(int(sent)), *COMMAND, "--workers", "2"]
@@ -139,6 +140,7 @@ def test_a_changed_run_is_not_resumed(line, capsys, change, named):
     assert progress_of("out.zarr") == progress
 
 
+@pytest.mark.slow
 def test_a_resumed_run_that_lacks_the_memory_for_its_tile_can_start_afresh(line, capsys):
     write_line(line, (100, 300, 300))
     hsiscale.save(hsiscale.survey(hsiscale.open_cube(line)[:, :20]), "stats.npz")
@@ -214,9 +216,7 @@ def test_a_run_stopped_in_its_report_writes_only_that(monkeypatch):
     assert restore_command(*command) == 1
 
 
-@pytest.mark.parametrize(
-    "output", ["out.nc", *(pytest.param(name, marks=pytest.mark.slow) for name in ("out.tif", "out.img"))]
-)
+@pytest.mark.parametrize("output", ["out.nc", slow("out.tif"), slow("out.img")])
 def test_an_export_that_runs_out_of_room_says_so_in_one_line(line, output):
     write_line(line, (16, 300, 300))
     assert restore_command("line.hdr", "warm.zarr") == 0  # the limit would stop the compiler from filling its cache

@@ -10,6 +10,7 @@ import rasterio
 import rioxarray  # noqa: F401
 import xarray as xr
 from format_fixtures import counts, write_emit
+from marks import slow
 from runs import (
     SMALL_TILES,
     noisy_cube,
@@ -183,7 +184,7 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(line, capsys):
     assert snapshot(line.parent) == before
 
 
-@pytest.mark.parametrize("name", ["enmap_potsdam_mosaic.tif", "ang20160910t185702_2rdn_img"])
+@pytest.mark.parametrize("name", [slow("enmap_potsdam_mosaic.tif"), "ang20160910t185702_2rdn_img"])
 def test_real_products_keep_their_place_wavelengths_and_gaps(shared, tmp_path, name):
     source = hsiscale.open_cube(shared / "products" / name)
     assert restore_command(shared / "products" / name, tmp_path / "out.zarr", "--tile", "100") == 0

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import slow
 from scipy import ndimage, stats
 
 import hsiscale
@@ -67,7 +68,7 @@ def test_gaps_bad_bands_and_constant_bands_stay(name, tmp_path):
     assert (noisy != cube)[3:, 5:].mean() > 0.99
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*NAMES[:2], *map(slow, NAMES[2:])])
 def test_the_command_combines_a_case_with_gaussian_noise_and_impulses(name, tmp_path):
     def simulated(*options):
         sizes = ["--lines", "40", "--columns", "50", "--bands", "8"]

@@ -14,6 +14,7 @@ import pytest
 import s3fs
 from format_fixtures import write_emit
 from made_scenes import bare, clean_scene, with_gaussian
+from marks import slow
 from matplotlib.figure import Figure
 from moto.server import ThreadedMotoServer
 
@@ -64,6 +65,7 @@ def written(before, after, folder):
     return (folder / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_long_line_in_a_browser(tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("Chromium is not installed")
@@ -202,7 +204,7 @@ def test_a_swath_is_put_on_the_map_where_its_result_was(tmp_path):
 
 @pytest.mark.filterwarnings("error", "ignore::hsiscale.HsiscaleWarning")
 @pytest.mark.parametrize("shape", [(1, 1, 1), (5, 1, 70), (2, 70, 1), (30, 3, 4), (3, 20, 900)])
-@pytest.mark.parametrize("kind", ["noisy", "constant", "gappy"])
+@pytest.mark.parametrize("kind", [slow("noisy"), "constant", "gappy"])
 def test_odd_cubes_give_a_page_with_only_real_numbers(shape, kind, tmp_path):
     random = np.random.default_rng(0)
     after = np.zeros(shape) if kind == "constant" else random.random(shape)
@@ -220,6 +222,7 @@ def test_cubes_with_nothing_in_common_are_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_real_mosaic(shared, tmp_path):
     cube = hsiscale.open_cube(shared / "products" / "enmap_potsdam_mosaic.tif")
     page = written(cube, cube.round(3), tmp_path)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from marks import slow
 from mixtures import SIGMA, labelled, mixture, noisy, restored, rms, share_kept, smooth_spectra, striped, surveyed
 
 import hsiscale
@@ -32,7 +33,7 @@ def test_dust_on_the_slit_is_divided_out():
 
 
 @pytest.mark.parametrize("turn", [lambda cube: cube, lambda cube: cube.swapaxes(1, 2)], ids=["upright", "turned"])
-@pytest.mark.parametrize("rows", [112, 520])
+@pytest.mark.parametrize("rows", [112, slow(520)])
 def test_stripes_both_ways_go(rows, turn):
     clean = mixture(rows, 96, 40)
     cube = turn(striped(noisy(clean)) + jumps(rows, 40).astype("f4"))
@@ -91,6 +92,7 @@ def test_a_hum_in_some_bands_does_not_print_the_rough_grounds_own_waves_on_the_o
     assert stats.interference and stats.stripe_level[25:].max() < 0.3 * SIGMA / 10
 
 
+@pytest.mark.slow
 def test_nor_does_the_real_ripple_of_one_spectrometer_reach_the_other(shared):
     stats = hsiscale.survey(hsiscale.open_cube(shared / "products" / "enmap_potsdam_mosaic.tif"))
     level = stats.stripe_level / stats.noise

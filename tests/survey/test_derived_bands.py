@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from marks import slow
 from mixtures import SIGMA, mixture, noisy, restored, rms, share_kept, shared_by_bands, striped, surveyed
 from scipy.ndimage import gaussian_filter
 
@@ -83,7 +84,7 @@ def test_a_signal_that_only_two_quiet_bands_have_is_not_taken_for_their_noise():
 
 
 @pytest.mark.parametrize("where", [np.s_[30, 20:28, 20:28], np.s_[29, :, 30], np.s_[11, 20:28, 20:28]])
-@pytest.mark.parametrize("size", [0.5, 3, 100])
+@pytest.mark.parametrize("size", [slow(0.5), 3, 100])
 def test_a_fault_in_one_of_them_does_not_hide_that(where, size):
     cube = derived(noisy(CLEAN))
     cube[where] += size * SIGMA

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from marks import slow
 from mixtures import SIGMA, detector_flaws, mixture, noisy, restored, rms, striped, surveyed
 
 CLEAN = mixture(128, 64)
@@ -44,7 +45,7 @@ def test_the_published_models_get_the_mask():
     assert rms((restored(cube, method="csswhtv") - CLEAN)[FAILED]) < SIGMA
 
 
-@pytest.mark.parametrize("blur", [1e-4, 5e-3, SIGMA])
+@pytest.mark.parametrize("blur", [slow(1e-4), slow(5e-3), SIGMA])
 def test_impulses_go_as_well_with_noise_on_them(blur):
     cube, random = noisy(CLEAN), np.random.default_rng(3)
     hit = random.random(cube.shape) < 0.1

@@ -72,6 +72,7 @@ def test_it_is_measured_among_scattered_missing_pixels():
     assert stats.noise_taps is not None and np.median(stats.noise) == pytest.approx(SIGMA, rel=0.1)
 
 
+@pytest.mark.slow
 def test_in_a_real_scene_it_is_the_grain_of_the_river_with_or_without_a_patch(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "pavia-bridge.mat").to_numpy()
     grain = np.diff(np.diff(cube[:, 40:100, 75:105], axis=1), axis=2).std((1, 2)) / 2  # with its ripples
