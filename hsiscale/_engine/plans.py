@@ -24,18 +24,21 @@ from hsiscale._tiling import Window, pixels
 
 Plan = Callable[[Steps, list[Floats]], Any]
 
+# Voxels. With fewer, a plan is a tenth quicker on one thread. One without windows brings its own data, of any size.
+_WORTH_THREADS = 1_000_000
+
 
 def run_plan(stage: str, plan: Plan, reader: WindowReader, windows: Sequence[Window]) -> Any:
     """A stage without a name is too short to be shown."""
-    executor = current()
-    tasks = _Tasks(stage or "window", dict(reader.graph), min(executor.capacity()[1], FIT_THREADS))
+    executor, voxels = current(), reader.shape[0] * sum(map(pixels, windows))
+    threads = 1 if 0 < voxels < _WORTH_THREADS else min(executor.capacity()[1], FIT_THREADS)
+    tasks = _Tasks(stage or "window", dict(reader.graph), threads)
     reads: list[Any] = [Task(None, read_window, reader.source(*window), *window) for window in windows]
     # A worker whose memory does not allow a task for each thread cannot be kept from running the steps at once.
     if isinstance(executor, Cluster) and executor.limit:
         last = tasks.alone(plan, IN_ORDER, reads)
     else:
         last = plan(tasks, tasks.apart(reads) if len(reads) > 1 else reads)
-    voxels = reader.shape[0] * sum(map(pixels, windows))
     advance(stage, 0, voxels)
     result = executor.result(tasks.graph, last.key, tasks.lanes).value
     advance(stage, voxels, voxels)

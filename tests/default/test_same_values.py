@@ -16,7 +16,7 @@ import hsiscale
 
 @pytest.fixture(scope="module")
 def cube():
-    """Of so high a rank that the kernels' sums over components are vectorised."""
+    """Large enough to be lent threads, and of so high a rank that the sums over components are vectorised."""
     random, scene = np.random.default_rng(0), mixture(160, 64, 120)
     scene += np.tensordot(random.standard_normal((120, 24)), 0.02 * random.standard_normal((24, 160, 64)), 1)
     cube, chance = striped(noisy(scene)), random.random(scene.shape)
