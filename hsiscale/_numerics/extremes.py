@@ -85,7 +85,7 @@ def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder
         whole |= run >= RUN  # of either sign, as in a corrupt frame
         y, x = np.nonzero(wild & ~whole)
         whole[y, x] = _in_company(cube, bands, bounds, (int(band), y, x), shoulder)
-        kept[index, y, x] |= _on_a_slope(given, bounds.lowest[band], bounds.highest[band], y, x)
+        kept[index, y, x] |= _on_a_slope(given, bounds.lowest[band], bounds.highest[band], y, x, len(bands))
     values[:, whole] = np.nan
     return Screened(values, live & ~whole, hit, clipped, kept)
 
@@ -104,16 +104,18 @@ def _from_the_middle(samples: Floats, low: Floats, high: Floats) -> Floats:
     return np.asarray(2 * (samples.astype(np.float64) - low) / (high.astype(np.float64) - low) - 1)
 
 
-def _on_a_slope(image: Floats, low: Floats, high: Floats, y: Integers, x: Integers) -> Mask:
+def _on_a_slope(image: Floats, low: Floats, high: Floats, y: Integers, x: Integers, bands: int) -> Mask:
     """Whether more pixels around each sample reach its shoulder than a line has, and some of them are not wild.
 
-    The brightest pixels of an object may be all that is wild of it.
+    The brightest pixels of an object may be all that is wild of it. With few `bands`, which could not fill it
+    well, one such neighbour is enough, as at the tip of a wing.
     """
     rows, columns = (np.arange(-1, 2)[:, None] + at for at in (y, x))
     inside = ((rows >= 0) & (rows < len(image)))[:, None] & ((columns >= 0) & (columns < image.shape[1]))
     size = _from_the_middle(image[(rows % len(image))[:, None], columns % image.shape[1]], low, high)
     alike = inside & np.isfinite(size) & (size / size[1, 1] >= _SHOULDER)
-    return np.asarray((alike.sum((0, 1)) > 3) & (alike & (np.abs(size) < 1)).any((0, 1)))
+    company = (alike.sum((0, 1)) > 3) | (bands < FEW_BANDS)
+    return np.asarray(company & (alike & (np.abs(size) < 1)).any((0, 1)))
 
 
 def _in_company(

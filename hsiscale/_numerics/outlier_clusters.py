@@ -7,6 +7,9 @@ bands of its pixel, since an odd material misfits here and there across its spec
 In a resampled scene one impulse covers 2 x 2 pixels, and a failed element a line two pixels wide. There the neighbours
 in space count only within a full block of 3 x 3 outliers.
 
+With few bands an object may misfit in just one, and only its neighbours in space speak for it. To replace it does
+harm, whereas an impulse that stays does none. So there a line counts too, no ray bleeds, and less evidence is enough.
+
 Of two bands that only predict each other, the fit may blame the sound one. So a gross outlier is also kept if its
 replacement would stand out from the pixels around it twice as far as it does.
 
@@ -22,12 +25,14 @@ from scipy.special import bdtrc
 from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.filling import median_around
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.parallel import in_parts
 from hsiscale._numerics.weighted_fit import GROSS, LEAST_VARIANCE, MISSING
 
 _REACH = 3  # bands to either side: the width of a narrow absorption feature
 _NEIGHBOURS = 8 + 2 * _REACH
 _CHANCE = 5e-6  # that a sample is an impulse and has so many such neighbours by accident
+_CHANCE_OF_FEW = 1e-4  # the same with few bands, at which one neighbour is enough up to a rate of 1 in 500
 # In smallest outliers: a neighbour counts from the first, which noise reaches once in 1,000, and fully at their sum.
 _RIM, _WIDTH = 0.63, 0.26
 _STEEPEST = 4.0  # that width grows with the sample, which then follows a neighbour's change at most so many times over
@@ -72,11 +77,12 @@ def keep_clustered_outliers(
     oddness = np.zeros(values.shape[1:], np.float32)
     mean = rate.mean(keepdims=True)
     nearby = np.maximum(uniform_filter1d(rate, 2 * _REACH + 1), mean)
-    of_rays = np.minimum(_BLEEDING * mean, _MOST_RAYS)
+    few = len(rate) < FEW_BANDS
+    of_rays, chance = (0, _CHANCE_OF_FEW) if few else (np.minimum(_BLEEDING * mean, _MOST_RAYS), _CHANCE)
     allowed = _Allowed(
-        near=_allowed_near(rate, nearby),
-        near_towering=_allowed_near(np.maximum(rate, of_rays), np.maximum(nearby, of_rays)),
-        in_pixel=float(_allowed(mean, len(rate), mean)[0] + 1),
+        near=_allowed_near(rate, nearby, chance),
+        near_towering=_allowed_near(np.maximum(rate, of_rays), np.maximum(nearby, of_rays), chance),
+        in_pixel=float(_allowed(mean, len(rate), mean, _CHANCE)[0] + 1),
         odd_share=float(np.clip(2 - mean[0] / _RARE, 0, 1)),
         odd_surplus=_ODD + 2 * len(rate) * rate.astype(np.float64),
     )
@@ -88,14 +94,15 @@ def keep_clustered_outliers(
     return oddness
 
 
-def _allowed_near(rate: Floats, nearby: Floats) -> Floats:
-    return np.array([_allowed(rate, _NEIGHBOURS, np.maximum(rate, nearby)), _allowed(rate, 2 * _REACH, nearby)])
+def _allowed_near(rate: Floats, nearby: Floats, chance: float) -> Floats:
+    of_all = _allowed(rate, _NEIGHBOURS, np.maximum(rate, nearby), chance)
+    return np.array([of_all, _allowed(rate, 2 * _REACH, nearby, chance)])
 
 
-def _allowed(rate: Floats, neighbours: int, their_rate: Floats) -> Floats:
+def _allowed(rate: Floats, neighbours: int, their_rate: Floats, chance: float) -> Floats:
     """How many of so many neighbours may misfit by chance. One more rules chance out."""
     tails = np.log(np.maximum(rate * bdtrc(np.arange(-1, neighbours + 1)[:, None], neighbours, their_rate), 1e-300))
-    steps = np.clip((tails[:-1] - np.log(_CHANCE)) / np.maximum(tails[:-1] - tails[1:], 1e-9), 0, 1)
+    steps = np.clip((tails[:-1] - np.log(chance)) / np.maximum(tails[:-1] - tails[1:], 1e-9), 0, 1)
     return np.maximum(steps.sum(0) - 0.5, 0)
 
 
@@ -143,7 +150,7 @@ def _lower(
             odd = allowed.odd_share * _unit(surplus / odd_surplus[band]) * _unit(2 - np.sqrt(own / surplus) / _OWN)
             of_all = near[0, band] + (1 - abs(scale)) * (near_towering[0, band] - near[0, band])
             of_bands = near[1, band] + (1 - abs(scale)) * (near_towering[1, band] - near[1, band])
-            kept = max(spectral + _around(patch, resampled) - of_all, spectral - of_bands)
+            kept = max(spectral + _around(patch, resampled, bands < FEW_BANDS) - of_all, spectral - of_bands)
             kept = max(0.5 + (kept - 0.5) / np.sqrt(1 + _UNSURE * variance), odd)
             kept = _unit(0.5 + (kept - 0.5) / abs(scale))  # half of a cosmic ray is of no use to anyone
             value, replacement = values[band, y, x], fit[band, y, x]
@@ -154,10 +161,12 @@ def _lower(
 
 
 @kernel
-def _around(patch: Floats, resampled: bool) -> float:
+def _around(patch: Floats, resampled: bool, few: bool) -> float:
     """The neighbours of the middle of 5 x 5 counts, unless one flaw of the sensor explains them."""
     down, across = patch[1, 2] + patch[3, 2], patch[2, 1] + patch[2, 3]
     around = down + across + patch[1, 1] + patch[1, 3] + patch[3, 1] + patch[3, 3]
+    if few:
+        return float(around)
     if not resampled:  # a failing element leaves a line
         return float(around * _unit(around - max(down, across)))
     fullest = 0.0

@@ -240,6 +240,19 @@ def test_a_boat_that_is_wild_in_one_of_few_bands_is_kept_and_a_lone_wild_sample_
     assert result[1, 70, 70] < 1
 
 
+@pytest.mark.parametrize(("bands", "size"), [(3, 1.2), (8, 0.3), (14, 0.1)])
+def test_the_thin_tip_of_an_object_that_one_band_shows_is_kept_and_a_lone_impulse_is_not(bands, size):
+    """Its size is in the least wild values."""
+    cube = noisy(mixture(100, 100, bands))
+    plain = cube.copy()
+    tip = size * (surveyed(cube).bounds.highest[1] - cube[1].mean())
+    cube[1, 30:33, 30] += tip * np.array([1, 0.65, 0.8])
+    cube[1, 70, 70] += tip
+    result = restored(cube)
+    assert np.abs(result - cube)[1, 30:33, 30].max() < 0.1 * tip
+    assert abs(result - plain)[1, 70, 70] < 0.1 * tip
+
+
 def test_a_field_that_only_one_band_shows_is_no_pile_of_impulses():
     clean = np.zeros((3, 100, 100), "f4")
     clean[[0, 2]], clean[1, 60:] = np.sin(np.arange(100) / 3), -3
