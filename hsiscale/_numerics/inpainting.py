@@ -16,16 +16,14 @@ import numpy as np
 from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.parallel import each
-from hsiscale._numerics.weighted_fit import MISSING
+from hsiscale._numerics.weighted_fit import MISSING, weight_of
 
 _POORLY = 0.6, 0.8  # in leverage. Below the first, the other bands predict a sample about as well as it is measured.
 _OF_A_RUN = np.float32(0.25)  # of its bands' summed leverage counts, since the bands at its ends tell much of it
 _REACH = 3  # pixels, which spans a few dead lines and stays within the tiles' overlap
 _FAR = 2.5e-4  # the weight of the scene's mean. A neighbour's is 1 / distance^6, which is this just out of reach.
 _PROBED = 16  # at most, of the bands that a pixel lacks, show whether a neighbour lacks them too
-_CHUNK = (
-    512  # pixels that pass their equations on to each other. It is fixed, so that threads cannot change the values.
-)
+_CHUNK = 512  # pixels that pass their equations on. It is fixed, so that threads cannot change the values.
 
 
 def inpaint(
@@ -79,7 +77,7 @@ def _neighbours(pixels: Integers, outlier: Integers, coefficients: Floats, lever
             for column in range(max(x - _REACH, 0), min(x + _REACH + 1, columns)):
                 has = whole = 0.0
                 for i in range(0, count, 1 + count // _PROBED):
-                    has += lacking[i] * _weight(outlier[listed[i], row, column])
+                    has += lacking[i] * weight_of(outlier[listed[i], row, column])
                     whole += lacking[i]
                 if has and (row != y or column != x):
                     weight = (has / whole) ** 4 / ((row - y) ** 2 + (column - x) ** 2) ** 3
@@ -102,7 +100,7 @@ def _solved(pixels: Integers, means: Floats, values: Floats, marks: Integers, ba
         for k in range(rank):
             z[k] = means[index, k] / signal[k]
         for band in range(bands):
-            weight, spectrum = _weight(marks[band, pixel]), basis[band]
+            weight, spectrum = weight_of(marks[band, pixel]), basis[band]
             for k in range(rank if weight else 0):
                 z[k] += weight * values[band, pixel] * spectrum[k]
             for k in range(rank if weight != weights[band] else 0):
@@ -139,8 +137,3 @@ def _substitute(factor: Floats, z: Floats) -> None:
         z[i] /= factor[i, i]
         for k in range(i):
             z[k] -= factor[i, k] * z[i]
-
-
-@kernel
-def _weight(mark: int) -> float:
-    return max(MISSING - 1.0 - mark, 0.0) / (MISSING - 1)

@@ -32,6 +32,12 @@ _MEAN_ROOT = np.float32(0.72)  # of that smaller residual: 0.63 for white noise,
 
 
 @kernel
+def weight_of(mark: int) -> float:
+    """1 - p_b."""
+    return max(MISSING - 1.0 - mark, 0.0) / (MISSING - 1)
+
+
+@kernel
 def _solve(
     z: Floats, right: Floats, basis: Floats, precision: Floats, bands: Integers, chances: Floats, work: Floats
 ) -> None:
@@ -304,7 +310,7 @@ def under_verdicts(
     listed, chances, z, work = np.empty(bands, np.uintp), np.empty(bands), np.empty(rank), np.empty((4, rank))
     for pixel in pixels:
         for b in range(bands):
-            w[b], weight[b] = values[b, pixel], max(1 - outlier[b, pixel] / (MISSING - 1), 0)
+            w[b], weight[b] = values[b, pixel], weight_of(outlier[b, pixel])
         for k in range(rank):
             z[k] = coefficients[k, pixel]
         count = _weighted(w, weight, z, f, basis, spectra, precision, listed, chances, scratch, work)
