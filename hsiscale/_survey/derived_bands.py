@@ -22,8 +22,7 @@ from hsiscale._survey.spectral import Moments
 
 _AROUND = 15  # bands, of which a run of five derived ones and its two sources are under half
 _QUIET = 0.2, 0.4  # of the variance that is left of the bands around. A band's own noise seldom dips below the second.
-# The largest share of a long run's unpredicted variance that a band has alone. Real quiet windows have 0.28 or more.
-_OWN_IN_A_RUN = 0.1, 0.2
+_OWN_IN_A_RUN = 0.12, 0.2  # of what the outside leaves: from what rounding gives, to less than real quiet windows have
 _SOURCE = 0.3, 0.6  # squared partial correlations: signal alone gives up to about the first
 _PERSISTENT = 3.0, 6.0  # times the persistence of the bands around, from noise to a signal that these bands alone have
 _MOST = 0.25  # of the bands. More are those of a resampled spectrum, which `band_correlation` describes.
@@ -75,15 +74,22 @@ def _usual(precision: Floats, units: Floats) -> Floats:
     """The variance that the other bands leave of those around each band.
 
     A long run of derived bands fills its own surroundings. There it is what the bands outside leave of the run, but
-    no more than is left of the two beside it.
+    no more than is left of the two beside it. Such a run follows from its two ends, and they follow from it.
     """
     variance = units**2 / np.diag(precision)
     usual = _around(variance)
     for run, rim in _quiet_runs(variance):
-        left = np.diag(np.linalg.inv(precision[run, run])) * units[run] ** 2
-        evidence = np.interp((variance[run] / left).max(), _OWN_IN_A_RUN, (1, 0))
+        inside = slice(run.start + 1, run.stop - 1)
+        left, own = _unpredicted(precision, units, run), variance[run].copy()
+        own[1:-1] = _unpredicted(precision, units, inside)
+        evidence = np.interp((own / left).max(), _OWN_IN_A_RUN, (1, 0))
         usual[run] = np.maximum(usual[run], evidence * min(np.median(left), rim))
     return usual / units**2
+
+
+def _unpredicted(precision: Floats, units: Floats, run: slice) -> Floats:
+    """The variance of each band of a run, given all those outside it."""
+    return np.asarray(np.diag(np.linalg.inv(precision[run, run])) * units[run] ** 2)
 
 
 def _quiet_runs(variance: Floats) -> Iterator[tuple[slice, float]]:

@@ -66,6 +66,13 @@ def test_a_quiet_window_between_noisy_bands_is_not_such_a_run():
     np.testing.assert_allclose(surveyed(cube).noise, sigma, rtol=0.15)
 
 
+def test_nor_are_the_visible_bands_of_a_real_lake_whose_waves_no_other_band_shows(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "a_hsi_img_for_VI_demo.mat").to_numpy()
+    whole = surveyed(cube)
+    some = np.linspace(0, len(whole.noise) - 1, 64).round().astype(int)
+    assert np.median((surveyed(cube[whole.active][some]).noise / whole.noise[some])[1:13]) < 2
+
+
 def test_impulses_that_were_interpolated_too_spoil_no_other_band():
     cube = derived(with_impulses(noisy(CLEAN)))
     assert rms(np.delete(restored(cube) - derived(CLEAN), INVOLVED, 0)) < 0.25 * SIGMA
