@@ -117,7 +117,8 @@ def test_an_outage_is_retried_and_then_told_in_one_line(options, monkeypatch, ca
         assert code == 1 and "cannot reach" in only_error(capsys)
 
 
-@pytest.mark.parametrize("suffix", [slow("zarr"), "tif", slow("img"), slow("nc")])
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", ["zarr", "tif", "img", "nc"])
 def test_every_output_goes_to_a_bucket_and_is_replaced_there(options, tmp_path, suffix):
     folder, line = Location(f"s3://scenes/{uuid.uuid4().hex}", options), write_line(tmp_path / "line.hdr")
     sides = ["--report", f"{folder}/page.html", "--save-stats", f"{folder}/stats.npz", "--stac", "--quality"]
