@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from marks import slow
 from mixtures import SIGMA, labelled, mixture, noisy, restored, rms, share_kept, smooth_spectra, striped, surveyed
 
 import hsiscale
@@ -77,7 +76,7 @@ def test_a_csv_is_resampled_to_the_cube(tmp_path):
 
 
 @pytest.mark.parametrize("flaws", [lambda cube: cube, striped], ids=["plain", "striped"])
-@pytest.mark.parametrize("columns", [np.s_[40:41], slow(np.s_[40:43]), np.s_[40:]], ids=["path", "road", "edge"])
+@pytest.mark.parametrize("columns", [np.s_[40:41], np.s_[40:43], np.s_[40:]], ids=["path", "road", "edge"])
 @pytest.mark.parametrize("material", ["foreign", "brighter"])
 def test_a_road_or_an_edge_along_a_column_is_not_a_stripe(flaws, columns, material):
     clean = CLEAN.copy()

@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from made_scenes import clean_scene
-from marks import slow
 from mixtures import mixture, noisy, restored, rms, surveyed
 from scipy.ndimage import gaussian_filter
 
@@ -19,7 +18,7 @@ def some(cube, count):
 
 
 @pytest.mark.parametrize("sigma", [0.001, 0.01, 0.05])
-@pytest.mark.parametrize("count", [1, slow(2), 3, slow(6), 15])
+@pytest.mark.parametrize("count", [1, 2, 3, 6, 15])
 def test_they_gain_or_lose_under_a_fifth_of_a_decibel(count, sigma):
     clean = some(TEXTURED, count)
     cube = noisy(clean, sigma)
@@ -85,7 +84,7 @@ def test_one_band_keeps_its_bright_columns_and_small_objects():
 
 
 @pytest.mark.parametrize("count", [4, 8, 40])
-@pytest.mark.parametrize("deviations", [6, slow(13), 34, 300])
+@pytest.mark.parametrize("deviations", [6, 13, 34, 300])
 def test_a_hot_element_does_not_flicker(count, deviations):
     clean, random = 1000 * mixture(160, 128, 40)[:: 40 // count], np.random.default_rng(0)
     offsets, hot = random.normal(0, 7, (count, 1, 128)), np.s_[[1, 2, 3], :, [20, 60, 100]]
@@ -274,7 +273,6 @@ def test_smooth_ground_is_not_taken_for_interference():
     assert surveyed(noisy(speckled(np.zeros((4, 1))), 1e-3)).interference is None
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("name", "count"), [("a_hsi_img_for_VI_demo.mat", 5), ("abu-beach-1.mat", 13)])
 def test_real_tree_crowns_and_waves_are_kept(shared, name, count):
     cube = hsiscale.open_cube(shared / "cubes" / name).to_numpy()[:, :110, :110]
@@ -293,7 +291,7 @@ def test_rounding_does_not_decide_the_stripes_of_a_few_real_bands(shared):
     assert np.abs((surveyed(spoilt).offset - surveyed(cube).offset) / noise[:, None]).max() < 0.3
 
 
-@pytest.mark.parametrize("step", [slow(4), 8])
+@pytest.mark.parametrize("step", [4, 8])
 def test_a_real_scene_is_not_made_worse_by_dropping_most_of_its_bands(shared, step):
     cube = hsiscale.open_cube(shared / "cubes" / "jasperRidge2_R198.mat").to_numpy()
     stats = surveyed(cube)
@@ -301,7 +299,6 @@ def test_a_real_scene_is_not_made_worse_by_dropping_most_of_its_bands(shared, st
     assert rms((restored(cube[::step]) - best) / noise) < 0.85 * rms((cube[::step] - best) / noise)
 
 
-@pytest.mark.slow
 def test_of_sixteen_bands_one_whose_noise_is_hidden_still_loses_its_streaks(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "abu-urban-1.mat").to_numpy()
     stats = surveyed(cube)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from marks import slow
 from mixtures import SIGMA, far_move, mixture, noisy, restored, rms, striped, strongly_streaked, surveyed
 
 import hsiscale
@@ -26,8 +25,8 @@ def test_a_column_that_lacks_half_of_its_bands_still_loses_its_stripe_in_the_res
 @pytest.mark.parametrize(
     ("name", "where"),
     [
-        slow("jasperRidge2_R198.mat", np.s_[66:67, :, :45]),
-        slow("jasperRidge2_R198.mat", np.s_[99:148, :, :45]),
+        ("jasperRidge2_R198.mat", np.s_[66:67, :, :45]),
+        ("jasperRidge2_R198.mat", np.s_[99:148, :, :45]),
         ("Reno150-150-100.mat", np.s_[50:75, :, ::3]),
     ],
 )
@@ -84,7 +83,6 @@ def test_scattered_it_is_still_learnt_as_impulses():
     assert rms(restored(cube) / 2000 - mixture(100, 100, 40)) < 0.4 * SIGMA
 
 
-@pytest.mark.slow
 def test_a_patch_that_has_one_band_left_does_not_move_a_real_scenes_streaks(shared):
     cube, where = hsiscale.open_cube(shared / "cubes" / "abu-urban-1.mat").to_numpy(), np.s_[:, 76:85, 57:67]
     spoilt = cube.copy()
@@ -93,7 +91,6 @@ def test_a_patch_that_has_one_band_left_does_not_move_a_real_scenes_streaks(shar
     assert far_move(restored(cube), restored(spoilt), where, surveyed(cube).noise[:, None, None]) < 3
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the result leaves the range")
 def test_nor_does_a_bright_one_with_an_eighth_of_them_become_a_real_scenes_component(shared):
     cube = hsiscale.open_cube(shared / "products" / "enmap_potsdam_mosaic.tif")[:, :110, :110].to_numpy()

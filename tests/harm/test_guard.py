@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 import pytest
-from marks import slow
 from mixtures import SIGMA, labelled, mixture, noisy, restored, rms, striped
 
 import hsiscale
@@ -100,9 +99,9 @@ def test_it_is_silent_where_much_is_rightly_removed(method):
 @pytest.mark.parametrize(
     "name",
     [
-        slow("cubes/abu-urban-1.mat"),
+        "cubes/abu-urban-1.mat",
         "cubes/pavia-bridge.mat",
-        slow("products/vims_v1787314297.img"),
+        "products/vims_v1787314297.img",
         "products/neon_sjer.h5",
     ],
 )
@@ -121,7 +120,6 @@ def test_no_model_takes_far_more_than_the_noise_from_a_quiet_band(method):
     assert rms(error[10:]) < 0.6
 
 
-@pytest.mark.slow
 def test_oblique_stripes_that_a_published_model_removes_are_no_outliers(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "abu-urban-1.mat")
     with warnings.catch_warnings():

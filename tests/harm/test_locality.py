@@ -110,7 +110,7 @@ def test_many_plain_fields_without_noise_are_not_harmed(sigma):
     assert rms(restored(noisy(clean, sigma)) - clean) < 1e-4
 
 
-@pytest.mark.parametrize("name", [slow("abu-airport-1.mat"), slow("pavia-bridge.mat"), "MUUFL.mat"])
+@pytest.mark.parametrize("name", ["abu-airport-1.mat", "pavia-bridge.mat", "MUUFL.mat"])
 def test_a_patch_in_a_real_scene(shared, name):
     cube = hsiscale.open_cube(shared / "cubes" / name).to_numpy()
     spoilt, where, noise = cube.copy(), np.s_[30:31, 40:44, 40:44], surveyed(cube).noise[:, None, None]
@@ -155,7 +155,6 @@ def test_a_faint_patch_in_one_band_changes_neither_its_noise_nor_the_rank(size):
     np.testing.assert_allclose(stats.noise, plain.noise, rtol=0.02)
 
 
-@pytest.mark.slow
 def test_a_dark_row_does_not_bend_the_gains_of_the_columns_that_it_crosses(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "HYDICE-urban.mat").to_numpy()
     spoilt, row = cube.copy(), np.s_[:, 58:59, :]
@@ -171,7 +170,6 @@ def test_a_patch_does_not_become_a_component(side):
     assert surveyed(cube).rank == surveyed(CUBE).rank
 
 
-@pytest.mark.slow
 def test_a_patch_hardly_moves_a_real_scene_of_whole_numbers_and_stripes(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "HYDICE-urban.mat").to_numpy()
     spoilt = cube.copy()
@@ -206,7 +204,6 @@ def test_a_patch_that_is_clipped_in_some_bands_does_not_sway_a_real_scenes_noise
     np.testing.assert_allclose(surveyed(spoilt).noise, surveyed(cube).noise, rtol=0.03)
 
 
-@pytest.mark.slow
 def test_a_corrupt_patch_does_not_change_the_verdicts_on_a_real_scenes_odd_pixels(shared):
     cube, where = hsiscale.open_cube(shared / "cubes" / "MUUFL.mat").to_numpy(), np.s_[:, 40:48, 30:38]
     spoilt = cube.copy()
@@ -214,10 +211,9 @@ def test_a_corrupt_patch_does_not_change_the_verdicts_on_a_real_scenes_odd_pixel
     assert far_move(restored(cube), restored(spoilt), where, surveyed(cube).noise[:, None, None]) < 3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "bands"),
-    [("jasperRidge2_R198.mat", np.s_[17:20]), slow("abu-airport-1.mat", np.s_[10:20])],
+    [("jasperRidge2_R198.mat", np.s_[17:20]), ("abu-airport-1.mat", np.s_[10:20])],
 )
 def test_a_column_that_is_bad_in_several_bands_is_mended_alone(shared, name, bands):
     cube, where = hsiscale.open_cube(shared / "cubes" / name).to_numpy(), np.s_[bands, :, 81:82]
@@ -251,7 +247,6 @@ def test_noise_that_bands_share_sets_in_by_degrees():
     assert min(filter(None, correlations)) < 0.15
 
 
-@pytest.mark.slow
 def test_a_lost_row_does_not_switch_off_the_removal_of_a_real_ripple(shared):
     cube = hsiscale.open_cube(shared / "products" / "enmap_potsdam_mosaic.tif")[:, :110, :110].to_numpy()
     whole = surveyed(cube).interference
@@ -261,7 +256,6 @@ def test_a_lost_row_does_not_switch_off_the_removal_of_a_real_ripple(shared):
     )
 
 
-@pytest.mark.slow
 def test_a_pattern_that_is_barely_ground_does_not_leave_a_real_scenes_stripes(shared):
     cube = hsiscale.open_cube(shared / "products" / "vims_v1787314297.img").to_numpy()
     spoilt = cube.copy()
@@ -280,7 +274,6 @@ def test_a_line_that_stands_out_does_not_sway_the_spectral_statistics(where):
     np.testing.assert_allclose(stats.noise, plain.noise, rtol=0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("where", "size"), [(np.s_[88:94, :, 46:47], 0.5), (np.s_[:, 44:45, :], -2)])
 def test_nor_in_a_real_scene_whose_bands_nearly_repeat_each_other(shared, where, size):
     cube = hsiscale.open_cube(shared / "cubes" / "abu-beach-1.mat")[:, :110, :110].to_numpy()
@@ -289,7 +282,6 @@ def test_nor_in_a_real_scene_whose_bands_nearly_repeat_each_other(shared, where,
     np.testing.assert_allclose(surveyed(spoilt).noise, surveyed(cube).noise, rtol=0.35)
 
 
-@pytest.mark.slow
 def test_one_column_does_not_teach_a_real_scene_shared_stripes(shared):
     cube = hsiscale.open_cube(shared / "products" / "vims_v1787314297.img").to_numpy()
     spoilt = cube.copy()
@@ -298,7 +290,6 @@ def test_one_column_does_not_teach_a_real_scene_shared_stripes(shared):
     assert np.abs((stats.offset - plain.offset) / plain.noise[:, None])[150:180, 36:].max() < 1.5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("where", "factor"), [(np.s_[:, 80], 2), (np.s_[:, :, 70], 0.5)], ids=["row", "column"])
 def test_a_line_that_is_far_brighter_or_darker_does_not_raise_a_real_scenes_noise(shared, where, factor):
     cube = hsiscale.open_cube(shared / "cubes" / "abu-urban-1.mat").to_numpy()
@@ -307,7 +298,6 @@ def test_a_line_that_is_far_brighter_or_darker_does_not_raise_a_real_scenes_nois
     np.testing.assert_allclose(surveyed(spoilt).noise, surveyed(cube).noise, rtol=0.1)
 
 
-@pytest.mark.slow
 def test_a_bad_column_does_not_condemn_a_sound_one_that_leans_to_its_spectrum(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "abu-beach-1.mat")[:, :110, :110].to_numpy()
     cube[10:72, :, 84] *= 2

@@ -27,7 +27,6 @@ def test_a_smooth_signal_in_one_band_is_kept_and_its_noise_removed(degrade, size
     assert rms((restored(cube, stats=stats) - clean)[30]) < 0.95 * SIGMA
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Reno150-150-100.mat", "jasperRidge2_R198.mat"])
 def test_in_a_real_scene_it_gets_no_stripes_either(shared, name):
     cube = hsiscale.open_cube(shared / "cubes" / name).to_numpy()[:, :100, :100]

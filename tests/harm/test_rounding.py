@@ -87,14 +87,12 @@ def in_eight_bits(path):
     return (cube / np.nanmax(cube) * 255).round()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["abu-airport-1.mat", "jasperRidge2_R198.mat"])
 def test_the_peaks_of_a_real_scene_in_eight_bits_tie_without_a_ceiling(shared, name):
     stats = surveyed(in_eight_bits(shared / "cubes" / name))
     assert stats.saturation is None and not stats.dead.any()
 
 
-@pytest.mark.slow
 def test_a_fault_stays_local_on_real_water_in_eight_bits(shared):
     cube, where = in_eight_bits(shared / "cubes" / "abu-beach-1.mat"), np.s_[:, 60:66, 50:56]
     stats, spoilt = surveyed(cube), cube.copy()

@@ -2,7 +2,6 @@ import warnings
 
 import numpy as np
 import pytest
-from marks import slow
 from mixtures import SIGMA, labelled, mixture, noisy, restored, rms, surveyed
 
 import hsiscale
@@ -40,7 +39,7 @@ def test_a_panel_comes_back_clipped_and_its_other_bands_right(method):
     assert rms((result - clean)[cube < 4095]) < 1.1 * NOISE
 
 
-@pytest.mark.parametrize(("side", "bands"), [(3, np.s_[12:13]), slow(3, np.s_[4:]), (1, np.s_[5:25])])
+@pytest.mark.parametrize(("side", "bands"), [(3, np.s_[12:13]), (3, np.s_[4:]), (1, np.s_[5:25])])
 def test_a_small_glint_is_found_in_a_large_scene(side, bands, tmp_path):
     cube = counts(4000 * mixture(400, 300, 40))
     cube[bands, 200 : 200 + side, 143 : 143 + side] = 4095
@@ -103,7 +102,6 @@ def vims(shared):
     return cube, surveyed(cube).noise
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("line", [np.s_[:, 46, 32:], np.s_[:, 10:45, 20]], ids=["row", "column"])
 def test_a_dark_line_across_real_clipped_ground_does_not_raise_any_noise(vims, line):
     cube, plain = vims[0].copy(), vims[1]
@@ -111,7 +109,6 @@ def test_a_dark_line_across_real_clipped_ground_does_not_raise_any_noise(vims, l
     assert (surveyed(cube).noise / plain).max() < 1.5
 
 
-@pytest.mark.slow
 def test_a_dark_patch_amid_the_clipped_ground_of_a_real_band_does_not_raise_any_noise(vims):
     cube, plain = vims[0].copy(), vims[1]
     assert (cube[26, :5, 9:14] == 4095).all()
@@ -119,7 +116,6 @@ def test_a_dark_patch_amid_the_clipped_ground_of_a_real_band_does_not_raise_any_
     assert (surveyed(cube).noise / plain).max() < 1.2
 
 
-@pytest.mark.slow
 def test_real_bands_that_are_mostly_clipped_have_a_low_noise_that_a_fault_does_not_sway(vims):
     cube, plain = vims[0].copy(), vims[1]
     assert np.median(plain[20:80]) < 20
@@ -127,14 +123,12 @@ def test_real_bands_that_are_mostly_clipped_have_a_low_noise_that_a_fault_does_n
     assert (surveyed(cube).noise / plain).max() < 3
 
 
-@pytest.mark.slow
 def test_a_real_scene_whose_vegetation_is_clipped_keeps_its_noise(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "a_hsi_img_for_VI_demo.mat").to_numpy()
     ratio = surveyed(np.minimum(cube, np.quantile(cube, 0.88).astype("f4"))).noise / surveyed(cube).noise
     assert ratio.max() < 1.8
 
 
-@pytest.mark.slow
 def test_a_sample_among_clipped_ones_is_not_replaced_by_a_wild_guess(shared):
     cube = np.minimum(hsiscale.open_cube(shared / "cubes" / "abu-beach-1.mat").to_numpy()[:, :110, :110], 604)
     result = restored(cube)
@@ -300,7 +294,6 @@ def test_other_piles_along_lines_are_no_ceiling(kind):
     assert "saturation" not in surveyed(cube / flat_field()).summary()
 
 
-@pytest.mark.slow
 def test_real_rows_that_have_a_ceiling_each_come_back_clipped(shared):
     cube = hsiscale.open_cube(shared / "products" / "vims_v1787314297.img").to_numpy()
     bands = [98, 99, 100, 105, 106, 107, 108]

@@ -39,7 +39,6 @@ def test_a_patch_of_garbage_in_one_band_does_not_raise_its_noise(side):
     np.testing.assert_allclose(surveyed(cube).noise, plain.noise, rtol=0.02)
 
 
-@pytest.mark.slow
 def test_nor_in_a_real_scene(shared):
     cube = crop(shared, "jasperRidge2_R198.mat")
     plain = surveyed(cube)

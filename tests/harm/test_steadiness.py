@@ -91,7 +91,6 @@ def test_a_scratch_across_the_detector_is_removed_and_not_learnt(stats):
     assert np.abs((restored(cube, stats=scratched) - CUBE).mean(1)).max() < SIGMA
 
 
-@pytest.mark.slow
 def test_so_is_a_real_one(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "HYDICE-urban.mat").to_numpy()
     stats = surveyed(cube)
@@ -99,7 +98,6 @@ def test_so_is_a_real_one(shared):
     assert removed[44, 1:4].mean() < -4 and removed[50, 42:47].mean() < -4
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["abu-urban-1.mat", "abu-beach-1.mat"])
 def test_small_holes_do_not_move_a_real_scene_with_strong_flaws(shared, name):
     cube = hsiscale.open_cube(shared / "cubes" / name).to_numpy()[:, :110, :110]

@@ -140,7 +140,6 @@ def test_a_plausible_patch_does_not_hide_a_ceiling_that_clips_a_tenth_of_a_real_
     assert surveyed(cube).saturation[10:14].tolist() == [14192] * 4
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("where", [np.s_[:, 60:61, :], np.s_[:, 50:53, 79:82]], ids=["row", "patch"])
 def test_a_fault_in_a_real_scene_leaves_its_blank_bands_out_and_its_lost_column_bridged(shared, where):
     cube = hsiscale.open_cube(shared / "cubes" / "jasperRidge2_R198.mat").to_numpy()

@@ -4,7 +4,6 @@ from functools import cache
 
 import numpy as np
 import pytest
-from marks import slow
 from mixtures import SIGMA, mixture, noisy, restored, rms, share_kept, striped, surveyed
 from scipy.ndimage import gaussian_filter
 
@@ -69,7 +68,6 @@ def test_a_fill_is_found_among_more_frequent_whole_numbers():
     assert (surveyed(cube).impulse_values == 255).any(1).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("garbled", [False, True])
 def test_a_percent_of_fill_does_not_spoil_the_other_samples_of_a_real_scene(shared, garbled):
     plain = hsiscale.open_cube(shared / "cubes" / "jasperRidge2_R198.mat").to_numpy()
@@ -78,7 +76,6 @@ def test_a_percent_of_fill_does_not_spoil_the_other_samples_of_a_real_scene(shar
     assert rms(change[~hit]) < 1.1 and np.abs(change[~hit]).max() < 20
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("name", "step"), [("Reno150-150-100.mat", 2), ("abu-airport-1.mat", 4)])
 def test_nor_does_garbage_of_every_size_where_the_bands_are_far_apart(shared, name, step):
     plain, random = hsiscale.open_cube(shared / "cubes" / name).to_numpy()[::step, :110, :110], np.random.default_rng(1)
@@ -89,7 +86,7 @@ def test_nor_does_garbage_of_every_size_where_the_bands_are_far_apart(shared, na
 
 
 @pytest.mark.parametrize("method", ["subspace-tv", "e3dtv"])
-@pytest.mark.parametrize("brightness", [3, slow(1e3), 1e12])
+@pytest.mark.parametrize("brightness", [3, 1e3, 1e12])
 @pytest.mark.parametrize("side", [1, 4])
 def test_a_fire_is_kept(side, brightness, method):
     cube, where = CUBE.copy(), np.s_[:, 30 : 30 + side, 70 : 70 + side]

@@ -58,7 +58,7 @@ def test_also_across_a_wide_absorption(length, quantum, at_edge, seed, left):
 
 
 def test_a_quiet_window_between_noisy_bands_is_not_such_a_run():
-    """Its own fine texture, which the noisy bands cannot predict, stays."""
+    """Its own fine texture, which the noisy bands cannot predict, does not count as its noise."""
     sigma, spectrum = np.full(90, SIGMA), np.zeros(90)
     sigma[40:58], spectrum[40:58] = 0.3 * SIGMA, np.hanning(18)
     texture = SIGMA * np.random.default_rng(4).standard_normal((80, 80))

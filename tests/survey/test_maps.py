@@ -17,7 +17,7 @@ def across(heading):
 
 
 @pytest.mark.parametrize("order", [0, 1])
-@pytest.mark.parametrize("heading", [slow(-70), -44, slow(-13), 6, slow(31), 58])
+@pytest.mark.parametrize("heading", [slow(-70), -44, -13, 6, 31, 58])
 def test_the_heading_is_found_and_its_stripes_go(heading, order):
     cube = on_a_map(CLEAN, heading, order)
     stats = surveyed(cube)
@@ -41,7 +41,7 @@ def test_what_neighbouring_pixels_share_is_measured():
     assert float(surveyed(cube).summary()["shared noise"].split()[-1]) == pytest.approx(expected, abs=0.04)
 
 
-@pytest.mark.parametrize(("given", "kept"), [slow(25, 25), (205, 25), slow(-155, 25), (115, -65)])
+@pytest.mark.parametrize(("given", "kept"), [slow(25, 25), (205, 25), (-155, 25), (115, -65)])
 def test_a_given_heading_is_used_as_it_is(given, kept):
     cube = on_a_map(CLEAN, kept)
     assert surveyed(cube, heading=given).heading == kept
