@@ -122,7 +122,8 @@ def impulse_ranges(cube: Floats) -> Floats:
             misses = np.abs(line - [guess, _matched(guess, line, ~hit & np.isfinite(line))])
             # At the end of the range only its distance from the neighbouring bands tells an impulse from clipping.
             inner = _inner(ordered, len(line), pile, max(_NEXT_TO_PILE * deviations[band], 1.5 * quantum))
-            far = inner or any(np.median(miss[hit]) > 3 * np.nanmedian(miss[~hit]) for miss in misses)
+            # Within it, a pile that they predict better than the rest is the band's own peak, as in long-tailed noise.
+            far = any(np.median(miss[hit]) > (1 if inner else 3) * np.nanmedian(miss[~hit]) for miss in misses)
             in_image = (low <= cube[band]) & (cube[band] <= high)
             # Many bands fill a sample better than its noise, so there even an impulse near the true value is worth it.
             worth = len(cube) >= FEW_BANDS or _stand_out(cube[band], in_image)

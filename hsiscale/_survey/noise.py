@@ -25,6 +25,7 @@ _PERSISTENT = 0.05  # by which the bands' noise differs in its correlation betwe
 _OWN_CORRELATION = 2 / 3  # of a fine signal between neighbouring pixels
 _EVEN = 0.12, 0.18  # in the log of the variance, from ignored to allowed for; at 0.15 that gains under 0.02 dB
 _DARKEST = 0.25  # the least variance that a weight believes, since the line so far may be too steep
+_ORDINARY_DARK = 2.0  # deviations of the signal below its mean. The water and shadows of real scenes lie within that.
 _BANDS_AT_A_TIME = 32  # in a Fourier transform, which bounds its memory
 
 
@@ -66,7 +67,8 @@ def lacking_variance(moments: Moments, model: Subspace) -> Floats:
 def residual_sums(projection: Projection, model: Subspace, weights: Floats) -> Floats:
     """For `with_measured_noise`. Those of several swaths add up."""
     images = projection.values, projection.fit, projection.outlier
-    return _residual_sums(*images, model.variance_slope, weights.ravel(), projection.odd.ravel())
+    dark = (-_ORDINARY_DARK * np.sqrt(1 + model.signal_variance)).astype(np.float32)
+    return _residual_sums(*images, model.variance_slope, dark, weights.ravel(), projection.odd.ravel())
 
 
 def with_measured_noise(model: Subspace, sums: Floats, repeated: Floats, damped: bool) -> Subspace:
@@ -75,6 +77,7 @@ def with_measured_noise(model: Subspace, sums: Floats, repeated: Floats, damped:
     The variance is the mean squared residual over its degrees of freedom. Its slope is the regression of the squared
     residual on the signal, which fades to zero below three standard errors. A sample counts there with the inverse
     square of its variance so far. Otherwise a few bright misfits would tilt the line to below zero on dark ground.
+    That gives the darkest samples the most say, so those far below the band's ordinary ones lose it again.
 
     `repeated` is the covariance of noise that derived bands repeat. The fit follows it further than independent noise.
 
@@ -173,7 +176,7 @@ def step_variance(correlation: Floats) -> float:
 
 @kernel
 def _residual_sums(
-    values: Floats, fit: Floats, outlier: Integers, variance_slope: Floats, weights: Floats, odd: Floats
+    values: Floats, fit: Floats, outlier: Integers, variance_slope: Floats, dark: Floats, weights: Floats, odd: Floats
 ) -> Floats:
     bands, pixels = len(values), values[0].size
     sums, residuals, width = np.empty((11, bands)), np.empty(pixels, np.float32), values.shape[2]
@@ -187,7 +190,7 @@ def _residual_sums(
             inliers += weight
             signal += weight * f[i]
             energy += weight * square
-            weight /= max(1 + slope * f[i], _DARKEST) ** 2
+            weight /= (max(1 + slope * f[i], _DARKEST) * max(f[i] / dark[band], 1) ** 2) ** 2
             total += weight
             by_signal += weight * f[i]
             by_square += weight * f[i] * f[i]

@@ -13,8 +13,9 @@ A real object that goes with them is rare by definition, and a tile keeps it as 
 
 The pixels that stay lose weight with the square of a large distance, as in an M-estimate of scatter (Maronna, 1976).
 Otherwise one just short of going would hold much of the variance along its spectrum, and its fate would show.
-A patch that the regression misses by far only in the mean loses its weight too, as does a line that stands out from all
-others. That line stays in the sample, so that the tables can mend it.
+A patch that the regression misses by far only in the mean loses its weight too. So does a line that stands out from all
+others, and a pixel with a gross error that passed for part of a stripe, as in a line of garbage. Such lines stay in the
+sample, so that the tables can mend them.
 """
 
 import numpy as np
@@ -43,6 +44,7 @@ _LEAST_STEP = 0.03  # of the bulk's extent is added to that, for ground so flat 
 _DISTANT = 40.0  # times the bands, or the median distance. Where 1 % of the pixels are garbage, they have 100 times.
 _ORDINARY = 4.0  # times the same, up to which a pixel has its full weight
 _COLUMN = 5.0  # times FAULTY_MISFIT for a column, since the tables correct one of up to 55 deviations well
+_ERRATIC = 3.0, 5.0  # times FAULTY_MISFIT for one sample. From less, the strongest real streaks would lose weight.
 _ROUNDS = 3  # strong garbage hides faint garbage
 _SWAMPING = 0.25  # of the whitened variance. Garbage that holds more hides so much that real materials look lone.
 _PIXELS_PER_BAND = 4  # of fewer, every pixel is far from the others
@@ -110,8 +112,8 @@ def drop_foreign(image: Floats, dead: Mask) -> Floats:
         gone = live & (distance > _DISTANT * typical * (1 - distance / live.sum()))  # were it left out of C
         failed = np.zeros(dead.shape, bool)
         if distance[gone].sum() < _SWAMPING * distance[live].sum():
-            patches, failed, faint = _patches_and_columns(white, by_column, whitening, live, mended)
-            weights *= 1 - faint
+            patches, failed, doubt = _patches_and_columns(white, by_column, whitening, live, mended)
+            weights *= 1 - doubt
             gone |= patches
         dead |= failed
         image.swapaxes(1, 2)[failed] = np.nan
@@ -128,7 +130,7 @@ def drop_foreign(image: Floats, dead: Mask) -> Floats:
 def _patches_and_columns(
     white: Floats, by_column: Floats, whitening: Floats, live: Mask, mended: Mask
 ) -> tuple[Mask, Mask, Floats]:
-    """By the last two rules, and the `faint_patches`. It overwrites `white`."""
+    """By the last two rules, and the share of its weight that each pixel loses. It overwrites `white`."""
     white *= live
     found = lone_patches(white, live) | sharp_patches(white, live)
     signed = combine(whitening, white)
@@ -137,9 +139,11 @@ def _patches_and_columns(
     limits = FAULTY_MISFIT * quantiles(thinned(misfit), [1 - TAIL])[0]
     found |= misfit_patches(misfit > limits[:, None, None], mended) & live
     reach = limits.astype(np.float32)[:, None, None]  # so that one sample cannot make a patch
-    faint = faint_patches(np.clip(signed, -reach, reach, out=signed), live)
+    worst = np.nan_to_num(np.divide(misfit, reach + 1e-30, out=misfit).max(0))
+    erratic = np.interp(worst / max(np.quantile(worst[live], 1 - TAIL), 1), _ERRATIC, (0, 1))
+    doubt = np.maximum(erratic, faint_patches(np.clip(signed, -reach, reach, out=signed), live))
     usual = np.maximum(np.quantile(by_column, 1 - TAIL, 1) * FAULTY_MISFIT, limits * _COLUMN)
-    return found, (by_column > usual[:, None]) & (len(white) >= FEW_BANDS), faint
+    return found, (by_column > usual[:, None]) & (len(white) >= FEW_BANDS), doubt
 
 
 def _centred(image: Floats, live: Mask) -> tuple[Floats, Floats, Floats, Mask]:

@@ -5,6 +5,7 @@ import pytest
 from mixtures import SIGMA, mixture, noisy, surveyed
 
 import hsiscale
+from hsiscale._survey.impulses import impulse_ranges, without_gross_outliers
 from hsiscale._survey.screening import drop_foreign
 
 
@@ -59,3 +60,35 @@ def test_a_shore_that_halves_a_column_does_not_make_it_dead(shared):
     cube = crop(shared, "pavia-bridge.mat")
     cube[64:89, 48] = -3e38
     assert not surveyed(cube).dead.any()
+
+
+@pytest.mark.parametrize("line", [np.s_[7, :, 40], np.s_[7, 40]])
+def test_a_swinging_line_in_one_band_has_no_weight_where_it_passes_for_a_stripe(line):
+    clean = mixture(100, 100, 120)
+    cube = noisy(clean)
+    cube[line] += 200 * SIGMA * np.sin(np.arange(100) / 2)
+    weights = drop_foreign(cube, np.zeros((120, 100), bool))
+    error = without_gross_outliers(cube)[7] - clean[7]
+    assert np.sqrt(np.nanmean(weights * error**2)) < 3 * SIGMA
+
+
+def test_so_it_raises_no_noise_in_a_real_scene(shared):
+    cube = crop(shared, "abu-urban-1.mat")
+    plain = surveyed(cube)
+    cube[147, :, 18] *= -3600
+    np.testing.assert_allclose(surveyed(cube).noise, plain.noise, rtol=0.05)
+
+
+@pytest.mark.parametrize("size", [3, 5])
+def test_a_few_very_dark_pixels_do_not_flatten_the_photon_noise(size):
+    clean = mixture(100, 100, 40)
+    cube = noisy(clean, 0.01 * np.sqrt(clean), seed=2)
+    plain = surveyed(cube)
+    cube[:, 5::30, 5::30] -= size * cube.std((1, 2), keepdims=True)
+    assert np.median(surveyed(cube).photon / plain.photon) > 0.95
+
+
+def test_the_sharp_peak_of_a_band_without_signal_is_no_pile_of_impulses():
+    cube, random = 1000 * noisy(mixture(100, 100, 40)), np.random.default_rng(0)
+    cube[20] = random.standard_normal((100, 100)) * random.choice([2, 30], (100, 100))
+    assert np.isnan(impulse_ranges(np.trunc(cube))).all()
