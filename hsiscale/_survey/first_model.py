@@ -9,6 +9,7 @@ from hsiscale._survey import noise, spectral
 from hsiscale._survey.derived_bands import DerivedBands
 from hsiscale._survey.elements import LEAST_WEIGHT, SHORTEST_LINE
 from hsiscale._survey.impulses import impulse_ranges, without_gross_outliers
+from hsiscale._survey.registration import most_noise
 from hsiscale._survey.robust import TAIL, full_span, quantiles, thinned
 from hsiscale._survey.rounding import ROUNDING, quanta
 from hsiscale._survey.sample import Sample
@@ -22,8 +23,11 @@ _GAPPY = 0.3, 0.6  # of the pixels: from few enough to do without, to too many
 _UNSEEN_OUTLIERS = 0.002  # the rate that is assumed beyond the gross ones at first
 
 
-def first_model(sample: Sample, search: Search) -> tuple[Subspace, Floats]:
-    """From the sample without its gross outliers and its lines' means. Also the share of each band that is in piles."""
+def first_model(sample: Sample, search: Search) -> tuple[Subspace, Floats, Floats]:
+    """From the sample without its gross outliers and its lines' means.
+
+    Also returns the share of each band that is in piles, and its `most_noise`.
+    """
     image, live, ranges = sample.image, sample.live, impulse_ranges(sample.image)
     bands, count = len(image), int(live.sum())
     piled, weights = np.zeros(bands), _of_whole_spectra(sample)
@@ -68,7 +72,9 @@ def first_model(sample: Sample, search: Search) -> tuple[Subspace, Floats]:
             covariance = covariance + ground @ ground.T / len(lengths)
     basis, eigenvalues = spectral.principal_axes(span, covariance)
     known = mean, deviation, np.zeros(bands), basis, eigenvalues, extent, outlier_rate, ranges
-    return Subspace(*known, rounding=rounding), piled
+    model = Subspace(*known, rounding=rounding)
+    filled /= np.sqrt(weights + (weights == 0))
+    return model, piled, most_noise(filled, weights, model)
 
 
 def _of_whole_spectra(sample: Sample) -> Floats:

@@ -40,6 +40,7 @@ class Estimate:
     tables: Tables
     search: Search
     impulse_rate: Floats  # of the samples in the model's `impulse_ranges`
+    most_noise: Floats  # see `registration`
     judged: Tables  # as the round found them, before it unmasked any line
     course: Course | None = None
     redundancy: float = 1.0
@@ -53,8 +54,8 @@ class Estimate:
 
     @classmethod
     def first(cls, sample: Sample, search: Search) -> Self:
-        (model, impulse_rate), tables = first_model(sample.guessed(), search), Tables.none(sample)
-        return cls(model, tables, search, impulse_rate, tables)
+        (model, impulse_rate, most_noise), tables = first_model(sample.guessed(), search), Tables.none(sample)
+        return cls(model, tables, search, impulse_rate, most_noise, tables)
 
 
 def alternate(steps: Steps, sample: Sample, count: int, estimate: Estimate) -> Estimate:
@@ -224,7 +225,7 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
     plain = moments.plain + np.diag(lacking)
     own, fine = details.own_signals(plain, moments.count)
     fine = noise.plausible(model.noise * fine, model.mean, model.span) / model.noise
-    independent = independent ** (1 - own) * fine**own
+    independent = np.minimum(independent ** (1 - own) * fine**own, estimate.most_noise / model.noise)
     deviation, taps = shared_noise(plain, details, mostly_noise, independent)
     span = spectral.signal_span(moments.whitened(deviation, taps), estimate.redundancy, trust)
     covariance = total.whitened(deviation, taps).plain

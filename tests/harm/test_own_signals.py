@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mixtures import SIGMA, mixture, noisy, restored, rms, shared_by_bands, surveyed
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, shift
 
 import hsiscale
 from hsiscale._models.registry import METHODS
@@ -34,6 +34,33 @@ def test_in_a_real_scene_it_gets_no_stripes_either(shared, name):
     before = restored(cube)[36]
     cube[36] += 50 * noise * signal
     assert rms(restored(cube)[36] - before - 50 * noise * signal) < noise
+
+
+APART = {
+    "shifted across": lambda image: shift(image, (0, 0.3), mode="nearest"),
+    "shifted down by a pixel": lambda image: shift(image, (1, 0), mode="nearest"),
+    "blurred": lambda image: gaussian_filter(image, 0.5),
+}
+
+
+@pytest.mark.parametrize("bands", [70, 35])
+@pytest.mark.parametrize("change", APART)
+def test_a_band_that_is_registered_or_focused_differently_keeps_its_edges(change, bands):
+    clean = mixture(240, 240, bands)[:, ::3, ::3]
+    clean[20] = APART[change](clean[20])
+    cube = noisy(clean, SIGMA / 8)
+    stats = surveyed(cube)
+    error = (restored(cube, stats=stats) - clean) / (SIGMA / 8)
+    assert stats.noise[20] < 1.3 * SIGMA / 8
+    assert rms(error[20]) < 1.05 and rms(np.delete(error, 20, 0)) < 0.5
+
+
+@pytest.mark.parametrize("change", APART)
+def test_so_does_one_of_a_real_scene(shared, change):
+    cube = hsiscale.open_cube(shared / "cubes" / "abu-airport-1.mat").to_numpy().astype("f4")
+    noise = surveyed(cube).noise[82]
+    cube[82] = APART[change](cube[82])
+    assert rms(restored(cube)[82] - cube[82]) < noise
 
 
 def test_a_band_of_noise_alone_is_still_cleaned():
