@@ -5,17 +5,19 @@ from typing import Self
 
 import numpy as np
 
-from hsiscale._arrays import Floats
+from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.parallel import Steps
 from hsiscale._numerics.subspace import Projection, Subspace, project
 from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey import stripes
+from hsiscale._survey.blame import worth_of_filling
 from hsiscale._survey.elements import SHORTEST_LINE
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.stripes import Levels, LineView, Stripes
 
 _FLICKER = 0.05  # of an element's samples; replacing fewer adds less variance than the smoothing takes
+_PLAIN = 2.0  # standard errors, which chance gives the wrong one of two elements once in forty times at most
 
 
 @dataclass(frozen=True)
@@ -62,14 +64,32 @@ class Tables:
         return project(image, model, gain[:, None], offset[:, None])
 
     def steadied(self, sample: Sample, model: Subspace) -> Stripes:
-        """The columns, with those masked whose error few bands could not measure, and the fit replaces now and then."""
+        """The columns. With few bands, only those stay masked whose fill is plainly better.
+
+        An element whose error they could not measure, and which the fit replaces now and then, is masked unless its
+        fill is plainly worse.
+        """
+        columns = self.columns
         if len(model.noise) >= FEW_BANDS:
-            return self.columns
-        outlier = self.project(sample, model).outlier
+            return columns
+        sound = self._worth_of_filling((columns.dead | (columns.discount > 0)) & ~sample.dead, sample, model) < _PLAIN
+        columns = replace(columns, dead=columns.dead & ~sound, discount=columns.discount * ~sound)
+        tables = replace(self, columns=columns)
+        outlier = tables.project(sample, model).outlier
         replaced, count = ((outlier > 0) & (outlier < MISSING)).sum(1), sample.column_counts
         expected = model.outlier_rate[:, None] * count
         flickering = replaced > 2 * expected + np.maximum(_FLICKER * count, SHORTEST_LINE)
-        return replace(self.columns, dead=self.columns.dead | flickering)
+        flickering &= tables._worth_of_filling(flickering, sample, model) > -_PLAIN
+        return replace(columns, dead=columns.dead | flickering)
+
+    def _worth_of_filling(self, elements: Mask, sample: Sample, model: Subspace) -> Floats:
+        if not elements.any():
+            return np.full(elements.shape, np.inf)
+        given, masked = (
+            replace(self, columns=replace(self.columns, dead=dead)).project(sample, model)
+            for dead in (self.columns.dead & ~elements, self.columns.dead | elements)
+        )
+        return worth_of_filling(elements, given, masked)
 
     def unmasked(self, sample: Sample) -> Self:
         """With every line that the fits have masked or dimmed open to judgement again."""

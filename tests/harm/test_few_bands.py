@@ -325,3 +325,26 @@ def test_the_texture_of_bright_ground_in_one_band_is_not_taken_for_photon_noise(
     clean[6] += land * gaussian_filter(np.random.default_rng(3).normal(0, 0.1, (100, 100)), 0.7)
     cube = noisy(clean, 0.005)
     assert rms((restored(cube) - clean)[6]) < rms((cube - clean)[6])
+
+
+def with_a_noisy_element_in_a_pair(seed):
+    """Bands 3 and 4 have a material of their own, so they predict only each other."""
+    random, clean = np.random.default_rng(seed), mixture(64, 64, 8, seed)
+    clean[3:5] += 0.3 * gaussian_filter(random.standard_normal((64, 64)), 1.5)
+    cube = noisy(clean, 0.002, seed)
+    cube[3 + seed % 2, :, 20] += random.normal(0, 0.04, 64)
+    return clean, cube
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_noisy_element_is_not_copied_into_the_one_band_that_predicts_it(seed):
+    clean, cube = with_a_noisy_element_in_a_pair(seed)
+    after, before = ((values - clean)[4 - seed % 2] for values in (restored(cube), cube))
+    assert rms(after) < rms(before) and rms(after[:, 20]) < 0.15 * 0.04
+
+
+def test_nor_is_a_real_one(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "HYDICE-urban.mat").to_numpy()
+    crop = np.s_[[2, 7, 23, 60, 120, 139, 140, 144, 153], 14:62, 42:90]
+    truth = restored(cube)[crop]
+    assert rms((restored(cube[crop]) - truth)[6]) < 1.02 * rms((cube[crop] - truth)[6])
