@@ -1,12 +1,13 @@
-"""Whether an element of a scene with few bands is better filled than left as it is.
+"""Checks against the ground what the fit blames on the elements of a scene with few bands.
 
-Of two bands that predict only each other, the fit may blame the sound one, whose fill then copies the other's errors.
-The ground tells which it is. A sample should be the mean of the pixels to its left and right, plus the bend that the
-other bands have there. Its value and its fill are compared with that. Any one of those bands may be the one at fault,
-so each is left out in turn, and the least favourable result counts.
+Of two bands that predict only each other, the fit may blame the sound one, and then copies the other's errors into it.
+A band that no other predicts may be blamed for the ground's own pattern. Both show in the bends across the columns,
+which are a sample less the mean of the pixels to its left and right: a true correction makes them smaller.
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import uniform_filter1d
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.subspace import Projection
@@ -14,12 +15,20 @@ from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey.elements import SHORTEST_LINE
 from hsiscale._survey.noise import positive_definite
 from hsiscale._survey.spectral import covariance
+from hsiscale._survey.stripes import Stripes
+
+_STRETCH = 6  # rows, beyond which the ground's bends are hardly related
+_FEWEST_STRETCHES = 5  # whose scatter gives the standard error
+_DOUBTED = 2.5, 4.0  # standard errors. From so few stretches, chance reaches the first in one band of thirty.
 
 
 def worth_of_filling(elements: Mask, given: Projection, masked: Projection) -> Floats:
-    """By how many standard errors the fill of each of the `elements` (band, column) is nearer than its values are.
+    """By how many standard errors the fill of each of the `elements` (band, column) is better than its values.
 
-    They have their values in one projection, and are masked in the other. Those that are not judged get infinity.
+    A sample is expected to bend as the other bands do there. Any one of those may be at fault, so each is left out in
+    turn, and the least favourable result counts.
+
+    The elements have their values in one projection, and are masked in the other. Any that is not judged gets infinity.
     """
     measured = np.where(elements[:, None], given.outlier < MISSING, masked.outlier == 0)  # a fill would confirm another
     whole = np.where(masked.live, np.where(measured, given.values, masked.fit), np.nan)
@@ -44,3 +53,28 @@ def _slopes_without_each(moments: Floats, band: int) -> Floats:
         others = np.setdiff1d(np.arange(len(moments)), (band, suspect))
         slopes[suspect, others] = np.linalg.solve(moments[np.ix_(others, others)], moments[others, band])
     return slopes
+
+
+def unfounded(image: Floats, columns: Stripes) -> Floats:
+    """The share of each band's corrections that makes its columns no more even.
+
+    With d and r the bends of the correction and of the image, the share -<d, r> / <d, d> of it is best. That is 1 for
+    true stripes and 0 for those of another band, and counts if it is plainly below 1. Flat ground has the most say.
+    """
+    shares, gain, offset = np.zeros(len(image)), columns.gain, columns.offset
+    if image.shape[1] < _STRETCH * _FEWEST_STRETCHES or image.shape[2] < 3:
+        return shares
+    for band in np.flatnonzero(offset.any(1) | (gain != 1).any(1)):
+        given = np.where(columns.dead[band], np.nan, image[band].astype(np.float64))
+        raw, change = (np.diff(part, 2)[1:] for part in (given, (given - offset[band]) / gain[band] - given))
+        energy = sliding_window_view(np.diff(given, axis=0) ** 2, 3, 1).mean(2)
+        if not (known := np.isfinite(raw + change + energy)).any():
+            continue
+        energy = uniform_filter1d(np.where(known, energy, 0), _STRETCH - 1, 0)
+        weighted = change / (energy + np.median(energy[known]) + 1e-60)
+        starts = np.arange(0, len(raw), _STRETCH)
+        along, size = (np.add.reduceat(np.sum(weighted * part, 1, where=known), starts) for part in (raw, change))
+        best = -along.sum() / (size.sum() + 1e-60)
+        error = np.linalg.norm(along + best * size) / (size.sum() + 1e-60)
+        shares[band] = np.clip(1 - best, 0, 1) * np.interp((1 - best) / (error + 1e-30), _DOUBTED, (0, 1))
+    return shares

@@ -225,7 +225,9 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
     plain = moments.plain + np.diag(lacking)
     own, fine = details.own_signals(plain, moments.count)
     fine = noise.plausible(model.noise * fine, model.mean, model.span) / model.noise
-    independent = np.minimum(independent ** (1 - own) * fine**own, estimate.most_noise / model.noise)
+    independent = independent ** (1 - own) * fine**own
+    left = np.minimum(estimate.most_noise / (independent * model.noise), 1)
+    independent, own = independent * left, np.maximum(own, 1 - left**2)
     deviation, taps = shared_noise(plain, details, mostly_noise, independent)
     span = spectral.signal_span(moments.whitened(deviation, taps), estimate.redundancy, trust)
     covariance = total.whitened(deviation, taps).plain

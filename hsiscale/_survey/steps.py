@@ -113,7 +113,7 @@ def _described(sample: Sample, estimate: Estimate, hot: Floats | None, blank: St
         streaks=fit.streaks,
         stripe_level=np.hypot(fit.streaks.level if fit.streaks else 0, fit.hum),
     )
-    return Sampled(stats, fit.tables.steadied(sample, model).after(hot), fit.tables.rows, fit.tables.banded)
+    return Sampled(stats, fit.tables.checked(sample, model).after(hot), fit.tables.rows, fit.tables.banded)
 
 
 def _sample_of(swaths: Sequence[SwathWindows], stats: Statistics, rows: bool) -> Sample:
@@ -143,7 +143,7 @@ def _swath_stripes(sample: Sample, swath: Swath, stats: Statistics, search: Sear
     if search.columns:
         tables = _roughly(sample, tables, model, search, elements)
     tables = refined(IN_ORDER, [sample], tables, model, search, elements)
-    found, own = (tables.steadied(sample, model) if elements else tables.columns).after(hot), swath.own
+    found, own = (tables.checked(sample, model) if elements else tables.columns).after(hot), swath.own
     gain, discount = (
         part[:, own].astype(np.float32) if elements else np.ones((1, 1)) for part in (found.gain, found.discount)
     )

@@ -11,8 +11,9 @@ from hsiscale._numerics.parallel import Steps
 from hsiscale._numerics.subspace import Projection, Subspace, project
 from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey import stripes
-from hsiscale._survey.blame import worth_of_filling
+from hsiscale._survey.blame import unfounded, worth_of_filling
 from hsiscale._survey.elements import SHORTEST_LINE
+from hsiscale._survey.few_bands import SOME_BANDS
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.stripes import Levels, LineView, Stripes
 
@@ -63,15 +64,20 @@ class Tables:
         offset = np.where(self.columns.dead[columns], np.nan, self.columns.offset[columns])
         return project(image, model, gain[:, None], offset[:, None])
 
-    def steadied(self, sample: Sample, model: Subspace) -> Stripes:
-        """The columns. With few bands, only those stay masked whose fill is plainly better.
+    def checked(self, sample: Sample, model: Subspace) -> Stripes:
+        """The columns, without what the ground contradicts where the bands are too few for the fit to be sure."""
+        columns = self.columns
+        if len(model.noise) < SOME_BANDS:
+            columns = columns.faded(unfounded(sample.image, columns))
+        return replace(self, columns=columns)._steadied(sample, model) if len(model.noise) < FEW_BANDS else columns
 
-        An element whose error they could not measure, and which the fit replaces now and then, is masked unless its
-        fill is plainly worse.
+    def _steadied(self, sample: Sample, model: Subspace) -> Stripes:
+        """Only those elements stay masked whose fill is plainly better.
+
+        One whose error was not measured, so that the fit replaces it now and then, is masked unless its fill is
+        plainly worse.
         """
         columns = self.columns
-        if len(model.noise) >= FEW_BANDS:
-            return columns
         sound = self._worth_of_filling((columns.dead | (columns.discount > 0)) & ~sample.dead, sample, model) < _PLAIN
         columns = replace(columns, dead=columns.dead & ~sound, discount=columns.discount * ~sound)
         tables = replace(self, columns=columns)

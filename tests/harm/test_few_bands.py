@@ -8,7 +8,9 @@ from scipy.ndimage import gaussian_filter
 
 import hsiscale
 from hsiscale._models.registry import METHODS
+from hsiscale._survey.blame import unfounded
 from hsiscale._survey.hot_elements import hot_offsets
+from hsiscale._survey.stripes import Stripes
 
 TEXTURED = clean_scene(120, 110, 45).to_numpy()
 
@@ -348,3 +350,22 @@ def test_nor_is_a_real_one(shared):
     crop = np.s_[[2, 7, 23, 60, 120, 139, 140, 144, 153], 14:62, 42:90]
     truth = restored(cube)[crop]
     assert rms((restored(cube[crop]) - truth)[6]) < 1.02 * rms((cube[crop] - truth)[6])
+
+
+def test_corrections_that_make_the_columns_no_more_even_are_found():
+    cube, random = noisy(mixture(64, 64, 4)), np.random.default_rng(0)
+    gain, offset = random.normal(1, 0.05, (4, 64)), random.normal(0, 0.03, (4, 64))
+    present = np.array([1, 0, 0.5, 1])[:, None, None]
+    cube = cube * (1 + present * (gain[:, None] - 1)) + present * offset[:, None]
+    columns = replace(Stripes.none(np.zeros((4, 64), bool)), gain=gain, offset=offset)
+    np.testing.assert_allclose(unfounded(cube, columns), [0, 1, 0.5, 0], atol=0.1)
+
+
+@pytest.mark.parametrize("count", [8, 20])
+def test_the_uneven_gains_of_one_band_do_not_spoil_the_one_that_predicts_it(count):
+    random, clean = np.random.default_rng(3), mixture(64, 64, count, 3)
+    clean[3:5] += 0.3 * gaussian_filter(random.standard_normal((64, 64)), 1.5)
+    cube = noisy(clean, 0.002)
+    cube[3] *= random.normal(1, 0.2, 64)
+    after, before = ((values - clean)[4] for values in (restored(cube), cube))
+    assert rms(after) < 1.03 * rms(before)

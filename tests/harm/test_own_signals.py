@@ -55,8 +55,15 @@ def test_a_band_that_is_registered_or_focused_differently_keeps_its_edges(change
     assert rms(error[20]) < 1.05 and rms(np.delete(error, 20, 0)) < 0.5
 
 
+def test_its_edges_do_not_become_stripes_among_those_of_the_scene():
+    clean = mixture(240, 240, 70)[:, ::3, ::3]
+    clean[20] = APART["shifted across"](clean[20])
+    cube = noisy(clean + np.random.default_rng(0).normal(0, SIGMA / 24, (70, 1, 80)), SIGMA / 20)
+    assert rms((restored(cube) - clean)[20]) < 1.02 * rms((cube - clean)[20])
+
+
 @pytest.mark.parametrize("change", APART)
-def test_so_does_one_of_a_real_scene(shared, change):
+def test_such_a_band_of_a_real_scene_keeps_its_edges(shared, change):
     cube = hsiscale.open_cube(shared / "cubes" / "abu-airport-1.mat").to_numpy().astype("f4")
     noise = surveyed(cube).noise[82]
     cube[82] = APART[change](cube[82])
