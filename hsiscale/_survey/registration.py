@@ -20,6 +20,10 @@ from hsiscale._survey.noise import plausible, positive_definite
 _REACH = 2  # pixels, as far as the cubic interpolation that shifts a band reaches
 _AROUND = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1), (0, 2), (0, -2), (2, 0), (-2, 0)
 _LEADING = 10  # components make f_b. They hold the edges, and little of any one band's noise.
+_FAINT = 30.0  # times the noise's variance. A fainter one fades out, since it may be no more than a band's own edges.
+# Times the noise of f_b, in each neighbour and in the pixel itself. On smooth ground the pixels around would otherwise
+# explain some of the residual merely by averaging that noise.
+_RIDGE = 10.0
 _MOST_PIXELS = 8000  # give the share to a hundredth
 _FEWEST_PIXELS = 400  # beyond the number of bands; chance then explains a thirtieth
 _PLAIN = 0.05, 0.12  # of the residual, from ignored to believed. Most bands of real scenes have under 0.01.
@@ -39,7 +43,8 @@ def most_noise(cube: Floats, weights: Floats, model: Subspace) -> Floats:
     basis, root = model.basis[:, :_LEADING], np.sqrt(weights / weights.sum(), dtype=np.float64)
     images = combine(basis.T / model.noise, cube)
     around = np.vstack([images[:, y + down, x + across] for down, across in _AROUND])
-    variance, share = _explained(cube[:, y, x] * root / model.noise[:, None], around * root, basis)
+    strong = basis / (1 + _FAINT / model.eigenvalues[:_LEADING])
+    variance, share = _explained(cube[:, y, x] * root / model.noise[:, None], around * root, strong)
     believed = np.interp(share, _PLAIN, (0, 1))
     variance *= np.maximum(1 - believed * share / _EXPLAINED, _LEAST_NOISE**2)
     most = np.maximum(plausible(model.noise * np.sqrt(variance), model.mean, model.span, least=1), model.rounding)
@@ -65,6 +70,7 @@ def _explained(pixels: Floats, around: Floats, basis: Floats) -> tuple[Floats, F
     slopes, variance = precision @ cross, 1 / np.diag(precision)
     unknown = (around @ around.T - cross.T @ slopes).reshape(size * 2)  # of the pixels around, given the pixel itself
     products = np.einsum("bk,ikjl,bl->bij", basis, unknown, basis, optimize=True)
+    products += _RIDGE * (basis**2).sum(1)[:, None, None] * (np.eye(len(_AROUND)) + 1)
     along = np.einsum("bik,bk->bi", slopes.reshape(bands, *size), basis)
     odds = variance * np.abs(np.einsum("bi,bij,bj->b", along, np.linalg.pinv(products, hermitian=True), along))
     return variance, odds / (1 + odds) - len(_AROUND) / (count - bands)

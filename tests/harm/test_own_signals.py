@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from mixtures import SIGMA, mixture, noisy, restored, rms, shared_by_bands, surveyed
+from mixtures import SIGMA, mixture, noisy, on_a_map, restored, rms, shared_by_bands, surveyed
 from scipy.ndimage import gaussian_filter, shift
 
 import hsiscale
@@ -53,6 +53,13 @@ def test_a_band_that_is_registered_or_focused_differently_keeps_its_edges(change
     error = (restored(cube, stats=stats) - clean) / (SIGMA / 8)
     assert stats.noise[20] < 1.3 * SIGMA / 8
     assert rms(error[20]) < 1.05 and rms(np.delete(error, 20, 0)) < 0.5
+
+
+@pytest.mark.parametrize("degrade", [noisy, lambda clean: on_a_map(clean, 31)], ids=["white", "resampled"])
+def test_smooth_ground_has_no_such_edges(degrade):
+    clean = mixture(100, 100, 24)
+    cube = degrade(clean)
+    assert np.median(surveyed(cube).noise) > 0.85 * rms(cube - clean)
 
 
 def test_its_edges_do_not_become_stripes_among_those_of_the_scene():
