@@ -136,6 +136,8 @@ def _with_tables(view: "_View", found: steps.Sampled, striped: bool) -> Statisti
     search = Search(striped, found.rows.found)
     elements = [found.columns] if whole else view.stripes(steps.element_stripes, ELEMENT_WINDOWS, stats, search)
     stats = steps.with_elements(stats, elements)
+    if not striped and (stats.heading or 0) % 90:  # a map's columns are no elements, so a doubtful one is only rough
+        stats = replace(stats, discount=None)
     if found.banded:
         lines = [found.rows] if whole else view.turn().stripes(steps.line_stripes, LINE_WINDOWS, stats, search.rows)
         stats = steps.with_lines(stats, lines)

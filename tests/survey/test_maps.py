@@ -112,3 +112,10 @@ def test_stripes_that_some_bands_share_are_not_drawn_into_the_others():
     error = restored(cube, heading=22) - clean
     assert rms(error[40:]) < 0.5 * rms((cube - clean)[40:])
     assert rms(error[:40]) < 0.45 * sigma
+
+
+def test_a_column_of_a_map_is_not_taken_for_a_somewhat_noisy_element():
+    rough = np.zeros(CLEAN.shape, "f4")
+    rough[20, :, 40] = 1.6 * SIGMA * np.random.default_rng(0).standard_normal(104)
+    assert 0 < surveyed(noisy(CLEAN) + rough).discount[20, 40] < 1
+    assert surveyed(on_a_map(CLEAN, 31, 0) + 1.3 * rough).discount is None
