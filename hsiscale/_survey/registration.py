@@ -16,6 +16,7 @@ from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.images import combine
 from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.noise import plausible, positive_definite
+from hsiscale._survey.robust import seeded_choice
 
 _REACH = 2  # pixels, as far as the cubic interpolation that shifts a band reaches
 _AROUND = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1), (0, 2), (0, -2), (2, 0), (-2, 0)
@@ -55,8 +56,7 @@ def _surrounded(weights: Floats) -> tuple[Integers, Integers, Floats]:
     """The rows and columns of a seeded choice of the pixels that have data around them, and the least weight there."""
     (rows, columns), padded = weights.shape, np.pad(weights, _REACH)
     least = np.min([padded[_REACH + y :, _REACH + x :][:rows, :columns] for y, x in (*_AROUND, (0, 0))], 0).ravel()
-    order = np.random.default_rng(0).permutation(least.size)  # of all, so that a gap does not change the other choices
-    chosen = np.sort(order[least[order] > 0][:_MOST_PIXELS])
+    chosen = seeded_choice(least > 0, _MOST_PIXELS)
     return *np.divmod(chosen, columns), least[chosen]
 
 

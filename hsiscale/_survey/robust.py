@@ -77,9 +77,13 @@ def _probed(cube: Floats) -> Floats:
 
 
 def _chosen(probed: Floats) -> Integers:
-    alive = np.isfinite(probed).any(0).ravel()
+    return seeded_choice(np.isfinite(probed).any(0).ravel(), _LOOKED_AT)
+
+
+def seeded_choice(alive: Mask, most: int) -> Integers:
+    """The indices of at most so many of the marked pixels, in order."""
     order = np.random.default_rng(0).permutation(alive.size)  # of all, so that a gap does not change the other choices
-    return np.sort(order[alive[order]][:_LOOKED_AT])
+    return np.sort(order[alive[order]][:most])
 
 
 def quantiles(pixels: Floats, levels: list[float]) -> Floats:
