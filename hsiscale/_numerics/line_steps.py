@@ -103,8 +103,11 @@ class StepFilter:
     scene: Floats  # that of the scene's steps, at a weight of 1
     shared: Floats  # 1 for a mode of stripes that many bands share. These have long tails, so they tell of no edge.
 
-    def stripes(self, steps: Floats, weights: Floats) -> Floats:
-        """Of the modes, from their mean steps (mode, segment, line) and the steps' weights (segment, line)."""
+    def stripes(self, steps: Floats, weights: Floats, ground: Floats | float = 0.0) -> Floats:
+        """Of the modes, from their mean steps (mode, segment, line) and the steps' weights (segment, line).
+
+        `ground` is a variance that the scene adds to single mean steps.
+        """
         if steps.shape[-1] < 2:  # a lone line has no step
             return np.zeros(steps.shape, np.float32)
         stripe, scene = self.stripe[:, None, None], self.scene[:, None, None]
@@ -113,6 +116,7 @@ class StepFilter:
         edge = np.maximum(edge, edge[:LEADING].max(0))
         # The power makes an edge's pull fall with its size. It is halved for shared stripes, which may outweigh one.
         precision = weights / edge ** (3 - 1.5 * self.shared[:, None, None]) * (stripe / scene)
+        precision /= 1 + precision * ground / (stripe + _TINY)
         precision[..., -1] = 0
         precision = precision.ravel()
         diagonals, pull = np.array([1 + precision + np.roll(precision, 1), -precision]), precision * steps.ravel()

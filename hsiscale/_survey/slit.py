@@ -21,6 +21,7 @@ _CERTAIN_ALONE = 7.0  # where nothing else says that the columns are a detector'
 _NEARBY = 41  # columns that give the error too, since the ground may be far rougher there than elsewhere
 _DEPTHS = 0.01, 0.7  # in log units: a fainter dip is harmless, and dust that took half the light would be cleaned off
 _LASTING = 0.3  # of its mean depth must show at both edges, in both halves of the column
+_FLANKS = 0.5  # of the steps at its edges. Where those beyond them are steeper, it is the floor of a wider valley.
 _OTHER_COLOUR = 0.15  # the change of a spectrum's direction for each unit of depth, beyond the usual
 _STEADY = 2 / 3  # of the usual robust weight, which falls where the ratio varies along the column
 
@@ -56,7 +57,9 @@ def dust_shadows(ground: Floats, live: Mask, halves: Lines, striped: bool) -> Fl
         depths = by_half[:, edges] * [-1, 1]
         grey = (colour[edges] < _OTHER_COLOUR * np.abs(step[edges]) + 3 * np.median(colour[judged])).all()
         steady = steadiness[edges].mean() > _STEADY * np.median(steadiness[judged])
-        if depths.min() > _LASTING * depths.mean() and grey and steady:
+        flanks = step.take([fall - 1, rise + 1], mode="clip") * [-1, 1]
+        valley = flanks.min() > _FLANKS * depths.mean() and fall > 0
+        if depths.min() > _LASTING * depths.mean() and grey and steady and not valley:
             shadows[run] = np.exp(profile[run] - np.interp(run, [fall, rise + 1], profile[[fall, rise + 1]]))
     return np.minimum(shadows, 1)
 

@@ -11,10 +11,12 @@ or else if its spectrum is not that of ground.
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from hsiscale._arrays import Floats
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.line_steps import LEADING, Lines, StepFilter
-from hsiscale._survey.robust import like_ground, robust_variance
+from hsiscale._survey.robust import like_ground, robust_variance, running_median
 
 _FEWEST_STEPS = 24  # of fewer, chance alone gives any correlation
 _ROAD = 8.0  # times the median squared step of the leading components: beyond it a step is the ground's
@@ -39,6 +41,9 @@ _ALIKE_CORRELATIONS = 0.3  # in Fisher's z: the spread that chance gives several
 _SHORTEST = 0.1  # of the typical pair of stretches; a shorter one would count for little anyway
 _RAMP = 0.1  # about the standard error of these measures
 _GROUND_BREADTH = 0.55  # the stripes of one spectrometer in four reach 0.4, and those of two 0.5
+_BROAD, _AROUND = 5, 8  # lines of that running median; and those around a step, which span the top that it cuts off
+_USUAL_EXTENT = 1.5  # times the median line's, which stripes alone give one line in five, and then by little
+_IN_ONE_STEP = 0.5  # of the extent, since optics spread an edge over two pixels
 
 
 def step_filter(
@@ -92,6 +97,20 @@ def step_filter(
         error = np.maximum(robust_variance(a - b) / 2, (1 - plain) * (robust_variance(a + b) / 2 - 6 * stripe))
         level = np.maximum(typical * error, 0.5)
     return StepFilter(modes.T, scene @ modes, stripe, level, long_tailed), of_shared
+
+
+def relief(steps: Floats, spectra: Floats) -> Floats:
+    """(mode, line): the variance that a shore, a ridge or a layer along the lines adds to their mean `steps`.
+
+    Stripes with long tails give steps as large, but they return within a line or two. So this is how far the running
+    median of the summed steps moves nearby, beyond what it does on most lines. A mode whose spectrum (band, mode) is
+    no ground's has none, since read-outs leave steps that do not return either. Few bands cannot show that.
+    """
+    level = running_median(np.cumsum(steps, 1) - steps, _BROAD)
+    extent = maximum_filter1d(level, _AROUND, origin=-1) - minimum_filter1d(level, _AROUND, origin=-1)
+    beyond = np.maximum(extent - _USUAL_EXTENT * np.median(extent, 1, keepdims=True), 0)
+    of_ground = np.maximum(_above(like_ground(spectra, _GROUND_BREADTH), 0), len(spectra) < FEW_BANDS)
+    return np.asarray(of_ground[:, None] * (_IN_ONE_STEP * beyond) ** 2)
 
 
 def among_alike(values: Floats, stripe: Floats) -> Floats:

@@ -33,7 +33,7 @@ from hsiscale._survey.robust import (
     running_median,
 )
 from hsiscale._survey.slit import dust_shadows
-from hsiscale._survey.stripe_covariance import step_filter
+from hsiscale._survey.stripe_covariance import relief, step_filter
 from hsiscale._survey.stripe_evidence import Evidence, dwarfing
 
 FAINTEST_STRIPES = 0.02  # stripe variance as a share of the noise's; correcting less would gain under 0.1 dB
@@ -221,7 +221,8 @@ def _from_steps(
         striped, at_steps = enough * max(evidence.widespread > 0, flawed.max()), enough * worse_end(flawed)
         prior, shared = step_filter(steps, weights, halves, 1, unknown, basis, striped, at_steps)
         mean_steps = combine(prior.filters, halves.means(steps, weights)[:, :1])
-        modes = prior.stripes(mean_steps, halves.counts(weights).sum(0, keepdims=True))[:, 0]
+        ground = relief(mean_steps[:, 0], basis @ prior.patterns)[:, None]
+        modes = prior.stripes(mean_steps, halves.counts(weights).sum(0, keepdims=True), ground)[:, 0]
         with_all, size = basis @ prior.patterns @ modes, np.abs(modes - running_median(modes))
         of_all = np.full(len(flawed), (prior.patterns**2).sum(0) @ shared / (FAINTEST_STRIPES * len(basis)))
         leading = np.interp(size / (size.max(1, keepdims=True) + 1e-30), _OF_THE_LARGEST, (0, 1))
