@@ -30,6 +30,7 @@ from hsiscale._survey.tables import Search, Tables, refined
 # that a few pixels have on the tables, for 0.02 dB. Only a map whose streaks wander may take a fourth.
 _ROUNDS = 3
 _SETTLED, _ROUGH = 0.015, 0.1  # the mean relative change of the noise in a round
+_REVEALED = 2.0, 5.0  # times less of a band is left to its residual after a round: from a better fit, to a new signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,8 +181,9 @@ def _sums(projection: Projection, swath: Sample, model: Subspace, course: Course
 
 def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums], number: int) -> Estimate:
     earlier, (model, mostly_noise, own) = estimate.model, _refitted(estimate, sums, number)
-    if number == 1:  # that signal was in the residual, and no later round could tell the stripes that it gave
-        tables = replace(tables, columns=tables.columns.faded(own))
+    # A band's own signal was in the residual until now, and no later round could tell the stripes that it gave.
+    revealed = np.interp((1 - earlier.leverage) / (1 - model.leverage), _REVEALED, (0, 1)) * (len(own) >= FEW_BANDS)
+    tables = replace(tables, columns=tables.columns.faded(np.maximum(own * (number == 1), revealed)))
     change = float(np.mean(np.abs(np.log(model.noise / earlier.noise))))
     # Such a model must not condemn a line for good. Nor must gains that were fitted before shared noise was known.
     rough = number == 1 or change > _ROUGH or (number == 2 and earlier.taps is not None)

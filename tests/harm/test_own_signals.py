@@ -103,3 +103,10 @@ def test_a_drawing_is_no_such_layer_and_loses_its_impulses():
     clean = CLEAN[:, ::20, ::20].repeat(20, 1).repeat(20, 2)
     cube = np.where(np.random.default_rng(0).random(clean.shape) < 0.03, 1, clean).astype("f4")
     assert rms(restored(cube) - clean) < 0.1 * rms(cube - clean)
+
+
+def test_a_road_along_the_columns_of_a_real_band_that_no_other_predicts_gives_it_no_gains(shared):
+    clean = restored(hsiscale.open_cube(shared / "cubes" / "jasperRidge2_R198.mat").to_numpy())[::6]
+    random, sigma = np.random.default_rng(1), 0.02 * clean.std((1, 2), keepdims=True)
+    errors = random.standard_normal(clean.shape) + 1.5 * random.standard_normal((len(clean), 1, 100))
+    assert np.abs(surveyed((clean + sigma * errors).astype("f4")).gain[0] - 1).max() < 0.1
