@@ -11,6 +11,7 @@ from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.parallel import each
 from hsiscale._numerics.subspace import Components, Projection, Subspace, pixel_noise
 from hsiscale._numerics.weighted_fit import MISSING
+from hsiscale._survey.robust import TAIL
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.spectral import REACH, Moments
 
@@ -26,6 +27,7 @@ _OWN_CORRELATION = 2 / 3  # of a fine signal between neighbouring pixels
 _EVEN = 0.12, 0.18  # in the log of the variance, from ignored to allowed for; at 0.15 that gains under 0.02 dB
 _DARKEST = 0.25  # the least variance that a weight believes, since the line so far may be too steep
 _ORDINARY_DARK = 2.0  # deviations of the signal below its mean. The water and shadows of real scenes lie within that.
+_IN_A_LINE = 2.0  # times the impulses of all but a few lines, and one more, which chance seldom exceeds
 _BANDS_AT_A_TIME = 32  # in a Fourier transform, which bounds its memory
 
 
@@ -68,7 +70,24 @@ def residual_sums(projection: Projection, model: Subspace, weights: Floats) -> F
     """For `with_measured_noise`. Those of several swaths add up."""
     images = projection.values, projection.fit, projection.outlier
     dark = (-_ORDINARY_DARK * np.sqrt(1 + model.signal_variance)).astype(np.float32)
-    return _residual_sums(*images, model.variance_slope, dark, weights.ravel(), projection.odd.ravel())
+    sums = _residual_sums(*images, model.variance_slope, dark, weights.ravel())
+    return np.vstack([_scattered_impulses(projection, weights), sums])
+
+
+def _scattered_impulses(projection: Projection, weights: Floats) -> Floats:
+    """Their number in each band. Those of a line that has far more than the others hardly count.
+
+    An element that fails would otherwise raise its band's rate, and real objects elsewhere would then be replaced.
+    """
+    outlier = projection.outlier
+    places = np.flatnonzero(outlier - np.uint8(1) < MISSING - 1)  # 0 wraps around
+    band, y, x = np.unravel_index(places, outlier.shape)
+    counts = outlier[band, y, x] / (MISSING - 1) * (weights * (1 - projection.odd))[y, x]
+    for line, lines in ((x, outlier.shape[2]), (y, outlier.shape[1])):
+        in_line = np.bincount(band * lines + line, counts, len(outlier) * lines).reshape(-1, lines)
+        usual = _IN_A_LINE * (1 + np.quantile(in_line, 1 - TAIL, axis=1, keepdims=True))
+        counts /= np.maximum(in_line / usual, 1)[band, line] ** 3
+    return np.bincount(band, counts, len(outlier))
 
 
 def with_measured_noise(model: Subspace, sums: Floats, repeated: Floats, damped: bool) -> Subspace:
@@ -176,17 +195,16 @@ def step_variance(correlation: Floats) -> float:
 
 @kernel
 def _residual_sums(
-    values: Floats, fit: Floats, outlier: Integers, variance_slope: Floats, dark: Floats, weights: Floats, odd: Floats
+    values: Floats, fit: Floats, outlier: Integers, variance_slope: Floats, dark: Floats, weights: Floats
 ) -> Floats:
     bands, pixels = len(values), values[0].size
-    sums, residuals, width = np.empty((11, bands)), np.empty(pixels, np.float32), values.shape[2]
+    sums, residuals, width = np.empty((10, bands)), np.empty(pixels, np.float32), values.shape[2]
     for band in range(bands):
         w, f, p, slope = values[band].ravel(), fit[band].ravel(), outlier[band].ravel(), variance_slope[band]
-        impulses = inliers = signal = energy = total = by_signal = by_square = by_energy = by_both = 0.0
+        inliers = signal = energy = total = by_signal = by_square = by_energy = by_both = 0.0
         for i in range(pixels):
             weight = weights[i] * (1 - min(p[i], MISSING - 1) / (MISSING - 1))
             square = float(min(abs(w[i] - f[i]), REACH)) ** 2
-            impulses += (weights[i] - weight) * (1 - odd[i]) if p[i] != MISSING else 0.0
             inliers += weight
             signal += weight * f[i]
             energy += weight * square
@@ -202,6 +220,6 @@ def _residual_sums(
             later, products = residuals[lag:], np.float32(0)
             for i in range(len(later)):
                 products += residuals[i] * later[i]
-            sums[9 + index, band] = products
-        sums[:9, band] = impulses, inliers, signal, energy, total, by_signal, by_square, by_energy, by_both
+            sums[8 + index, band] = products
+        sums[:8, band] = inliers, signal, energy, total, by_signal, by_square, by_energy, by_both
     return sums
