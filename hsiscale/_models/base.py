@@ -8,6 +8,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers
 from hsiscale._errors import HsiscaleError
+from hsiscale._numerics.lapses import with_lapses
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE
 from hsiscale._survey.statistics import Statistics
 
@@ -55,9 +56,17 @@ class Tile:
         start = self.row if axis == 1 else self.column
         return stats.line_offset[:, start : start + self.data.shape[axis]]
 
-    def without_line_offsets(self, stats: Statistics) -> Floats:
-        jumps = self.line_offsets(stats)
-        return self.data if jumps is None else self.data - np.expand_dims(jumps, stats.element_axis)
+    def correctable(self, stats: Statistics) -> Floats:
+        """The data without the lines' jumps, for the elements' `corrections`. Either may hold for part of a line."""
+        data, axis = self.data, stats.element_axis
+        if (jumps := self.line_offsets(stats)) is not None:
+            data = with_lapses(data.swapaxes(2, 3 - axis), np.ones(jumps.shape), jumps, stats.subspace)
+            data = data.swapaxes(2, 3 - axis) - np.expand_dims(jumps, axis)
+        if stats.stripes == "none":
+            return data
+        tables = stats.gain, np.where(stats.dead, np.nan, stats.offset)
+        gain, offset = (self.of_elements(table, stats).squeeze(3 - axis) for table in tables)
+        return with_lapses(data.swapaxes(2, axis), gain, offset, stats.subspace).swapaxes(2, axis)
 
     def corrected(self, values: Floats, stats: Statistics, at: tuple[int, Integers, Integers]) -> Floats:
         """Values (..., sample) at these places of one band, without their lines' stripes."""

@@ -23,7 +23,7 @@ def repaired(tile: Tile, cube: Floats, clipped: Mask, stats: Statistics) -> tupl
     A model whose weights had to allow for impulses would treat every pixel differently once a few were hit.
     """
     # Piles of impulses are known by their values before the stripes were corrected.
-    model, given = stats.subspace, np.where(clipped, np.nan, tile.without_line_offsets(stats))
+    model, given = stats.subspace, np.where(clipped, np.nan, tile.correctable(stats))
     ones = np.ones((len(cube), 1, 1))
     gain, offset = (ones, 0 * ones) if stats.stripes == "none" else tile.corrections(stats)
     values, strangeness = fill(project(given, model, gain, offset, tile.discount(stats)), model)

@@ -237,7 +237,7 @@ class SensingModel(VariationalModel):
 
 def _destriped(tile: Tile, stats: Statistics) -> Floats:
     """A stripe is known best over the whole line, and a tile's own guess at it would differ from the next one's."""
-    data = tile.without_line_offsets(stats)
+    data = tile.correctable(stats)
     if stats.stripes == "none":
         return data.copy()
     gain, offset = tile.corrections(stats)

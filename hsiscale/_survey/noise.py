@@ -87,7 +87,7 @@ def _scattered_impulses(projection: Projection, weights: Floats) -> Floats:
         in_line = np.bincount(band * lines + line, counts, len(outlier) * lines).reshape(-1, lines)
         usual = _IN_A_LINE * (1 + np.quantile(in_line, 1 - TAIL, axis=1, keepdims=True))
         counts /= np.maximum(in_line / usual, 1)[band, line] ** 3
-    return np.bincount(band, counts, len(outlier))
+    return np.bincount(band, counts, len(outlier)).astype(np.float64)
 
 
 def with_measured_noise(model: Subspace, sums: Floats, repeated: Floats, damped: bool) -> Subspace:

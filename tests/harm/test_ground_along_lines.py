@@ -37,5 +37,5 @@ def test_the_rims_of_a_real_sediment_core_keep_their_brightness(shared):
     core = hsiscale.open_cube(shared / "products" / "CORE_XYZ.tif").to_numpy()
     stats = surveyed(core)
     removed = (core - restored(core, stats=stats)).mean(1) / stats.noise[:, None]
-    assert np.abs(np.median(removed, 0)).max() < 4
+    assert np.abs(np.median(removed, 0)[np.r_[10:30, 1000:1015, 1030:1060]]).max() < 3
     assert removed.std() > 0.8

@@ -65,7 +65,7 @@ class SubspaceTV(Model):
 
     def solve(self, tile: Tile, stats: Statistics) -> Solution:
         model = stats.subspace
-        projection = project(tile.without_line_offsets(stats), model, *tile.corrections(stats), tile.discount(stats))
+        projection = project(tile.correctable(stats), model, *tile.corrections(stats), tile.discount(stats))
         if not projection.live.any():
             return Solution(np.broadcast_to(stats.mean[:, None, None], tile.data.shape))
         flags = projection.replaced((stats.bounds.ceiling - stats.mean) / stats.noise).view(np.uint8)

@@ -1,0 +1,104 @@
+"""Finds where a line's large correction does not hold, since its element failed for only a part of the way.
+
+There the correction would spoil sound samples by its whole size. So each sample of a line whose correction dwarfs those
+beside it is compared with what is expected there: the mean of the pixels to its left and right, plus the regression on
+how two other bands depart from theirs. Where most samples of a stretch are far nearer to that as they came than as
+corrected, the correction lapses.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._numerics.subspace import Subspace
+
+_LARGE = 3.0  # noise deviations; a smaller correction harms little, and single samples could not contradict it
+_DWARFS, _AROUND = 4.0, 15  # times the median correction of so many lines. Gaussian stripes reach it once in 140.
+_REACH = 4  # lines, within which a neighbour with a smaller correction is sought
+_STRETCH = 9  # samples, so that neither an impulse nor a small object decides
+_NEARER = 0.75, 1.5  # times as near to the expectation as it came, from no vote for a lapse to a whole one
+_BY_CHANCE = 4.0  # deviations of the expectation are added to the nearer one, since rough ground may cancel a stripe
+_QUARTILE_STEP = 0.45  # of those deviations, which a quarter of the steps along a line stay below
+_NEARBY = 33  # samples, which reach as far as tiles overlap
+# Shares of a stretch. From the first, a sample's own vote counts, which keeps a switch sharp. From the second, the
+# stretch decides for it.
+_AT_A_SWITCH, _WITHIN = (0.3, 0.5), (0.55, 0.75)
+
+
+def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> Floats:
+    """The data (band, y, x), changed so that (data - offset) / gain gives a sample back where its correction lapses.
+
+    The tables (band, x) are of the columns, and NaN masks one. Without any lapse it is the same array.
+    """
+    signal = np.sqrt(model.signal_variance)[:, None]
+    size = np.hypot((offset + (gain - 1) * model.mean[:, None]) / model.noise[:, None], (gain - 1) * signal) / gain
+    masked = np.isnan(size)
+    size[masked] = 0
+    around = sliding_window_view(np.pad(size, ((0, 0), (_AROUND // 2,) * 2), "reflect"), _AROUND, 1)
+    large = size > _LARGE
+    large[large] = size[large] > _DWARFS * np.median(around[large], 1)
+    if not large.any():
+        return data
+
+    def corrected(bands: Integers, columns: Integers) -> Floats:
+        """(line, y), in noise units."""
+        scale, start = (model.noise[bands] * gain[bands, columns]).astype(np.float32), offset[bands, columns]
+        return (data[bands, :, columns] - start.astype(np.float32)[:, None]) / scale[:, None]
+
+    bands, columns = np.nonzero(large)
+    left, right = _nearest(~(large | masked), bands, columns, _REACH)
+    guides = np.array(_nearest(~(large | masked).T, columns, bands, len(data)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        between = [(corrected(band, left) + corrected(band, right)) / 2 for band in (bands, *guides)]
+        expected = between[0]
+        for guide, level, slope in zip(guides, between[1:], _slopes(model, bands, guides), strict=True):
+            expected += slope[:, None] * np.nan_to_num(corrected(guide, columns) - level)
+        given = data[bands, :, columns]
+        as_given: Floats = given / model.noise[bands, None].astype(np.float32)
+        share = _lapsed(as_given - expected, corrected(bands, columns) - expected)
+    if not (found := share.any(1)).any():
+        return data
+    bands, columns, given, share = bands[found], columns[found], given[found], share[found]
+    error = (gain[bands, columns, None] - 1) * given + offset[bands, columns, None]
+    data = data.copy(order="K")
+    data[bands, :, columns] = np.where(share > 0, given + share * error, given)
+    return data
+
+
+def _nearest(sound: Mask, rows: Integers, places: Integers, reach: int) -> tuple[Integers, Integers]:
+    """The sound places before and after these in their rows. Where one side has none the other serves, or the place."""
+    count = sound.shape[1]
+    index = np.arange(count)
+    before = np.maximum.accumulate(np.where(sound, index, -count - reach), 1)[rows, places]
+    after = np.minimum.accumulate(np.where(sound, index, 2 * count + reach)[:, ::-1], 1)[:, ::-1][rows, places]
+    has_before, has_after = places - before <= reach, after - places <= reach
+    first = np.select([has_before, has_after], [before, after], places)
+    return first, np.where(has_after, after, first)
+
+
+def _slopes(model: Subspace, bands: Integers, guides: Integers) -> Floats:
+    """(guide, line): of each band's regression on its two guides. They are 0 for a band that is its own guide."""
+    loadings = model.basis * np.sqrt(model.eigenvalues)
+    of_guides = loadings[guides.T] * (bands[:, None] != guides.T)[:, :, None]
+    moments = of_guides @ of_guides.swapaxes(1, 2) + np.eye(2)
+    return np.linalg.solve(moments, of_guides @ loadings[bands, :, None])[:, :, 0].T.astype(np.float32)
+
+
+def _lapsed(as_given: Floats, as_corrected: Floats) -> Floats:
+    """The share of each sample's correction that lapses, from its two departures (line, y) from the expectation."""
+    known, steps = np.isfinite(as_given + as_corrected), np.sort(np.abs(np.diff(as_given, append=np.nan)), 1)
+    quartile = np.take_along_axis(steps, np.isfinite(steps).sum(1, keepdims=True) // 4, 1)
+    deviation, count = np.fmax(quartile / _QUARTILE_STEP, 1), uniform_filter1d(known.astype(np.float32), _STRETCH)
+
+    def share(by_chance: Floats | float) -> Floats:
+        votes = _ramp(np.where(known, np.abs(as_corrected) / (np.abs(as_given) + by_chance * deviation), 0), _NEARER)
+        most = uniform_filter1d(votes, _STRETCH) / np.maximum(count, 0.5)
+        return np.maximum(votes * _ramp(most, _AT_A_SWITCH), _ramp(most, _WITHIN))
+
+    # Near a plain lapse, the correction no longer has the benefit of the doubt.
+    return share(_BY_CHANCE * (1 - maximum_filter1d(share(_BY_CHANCE), _NEARBY)) + 1e-3)
+
+
+def _ramp(values: Floats, ends: tuple[float, float]) -> Floats:
+    return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)
