@@ -30,7 +30,8 @@ def unit_statistics(cube, breaks, noise=0.05):
     zero = np.zeros(len(cube))
     texture = measure_texture([cube], [cube], zero + noise, breaks)
     levels = {"low": zero, "high": zero + 1, "noise": zero + noise, "outlier_rate": zero, "photon": zero, "mean": zero}
-    flawless = {"stripes": "none", "line_offset": None, "bounds": SimpleNamespace(ceiling=zero + np.inf)}
+    flawless = {"stripes": "none", "element_axis": 2, "line_offset": None}
+    flawless["bounds"] = SimpleNamespace(ceiling=zero + np.inf)
     return SimpleNamespace(**levels, **flawless, streaks=None, breaks=breaks, rank=2, texture=texture)
 
 

@@ -55,7 +55,7 @@ def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> 
         for guide, level, slope in zip(guides, between[1:], _slopes(model, bands, guides), strict=True):
             expected += slope[:, None] * np.nan_to_num(corrected(guide, columns) - level)
         given = data[bands, :, columns]
-        as_given: Floats = given / model.noise[bands, None].astype(np.float32)
+        as_given = np.asarray(given / model.noise[bands, None], np.float32)
         share = _lapsed(as_given - expected, corrected(bands, columns) - expected)
     if not (found := share.any(1)).any():
         return data
