@@ -7,7 +7,6 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.gaps import FEW_BANDS
-from hsiscale._numerics.lapses import with_lapses
 from hsiscale._numerics.parallel import Steps
 from hsiscale._numerics.subspace import Projection, Subspace, project
 from hsiscale._numerics.weighted_fit import MISSING
@@ -63,7 +62,7 @@ class Tables:
             image = (image.reshape(*jumps.shape[:3], -1) - jumps).reshape(image.shape)
         gain = self.columns.gain[columns] * self.columns.slit[columns]
         offset = np.where(self.columns.dead[columns], np.nan, self.columns.offset[columns])
-        return project(with_lapses(image, gain, offset, model), model, gain[:, None], offset[:, None])
+        return project(image, model, gain[:, None], offset[:, None])
 
     def checked(self, sample: Sample, model: Subspace) -> Stripes:
         """The columns, without what the ground contradicts where the bands are too few for the fit to be sure."""
