@@ -29,7 +29,7 @@ class CSSWHTV(VariationalModel):
     exponent: float = 2.0
     penalty: float = 1.0
 
-    working_set = 12.5
+    working_set = 13.5
     has_sparse_term = False
     positive = ("penalty",)
 

@@ -32,7 +32,7 @@ class E3DTV(SensingModel):
     penalty: float | None = None
     growth: float | None = None
 
-    working_set = 14.5
+    working_set = 15.5
     positive = ("rank", "penalty")
 
     def __post_init__(self) -> None:

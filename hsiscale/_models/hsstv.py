@@ -46,7 +46,7 @@ class HSSTV(SensingModel):
     upper: float | None = None
     step: float | None = None
 
-    working_set = 18.5
+    working_set = 19.5
     positive = ("step",)
     signed = ("lower", "upper")
     denoising_only = ("sparse_radius",)

@@ -44,7 +44,7 @@ class L0L1HTV(SensingModel):
     edge_iterations: int = 40
     penalty: float | None = None
 
-    working_set = 14.0
+    working_set = 15.0
     settles_on_noise = True
     positive = ("sparse_weight", "edge_iterations", "penalty")
     denoising_only = ("sparse_weight",)

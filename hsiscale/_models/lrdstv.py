@@ -31,7 +31,7 @@ class LRDSTV(VariationalModel):
     rank_weight: float | None = None
     penalty: float = 4.0
 
-    working_set = 17.0
+    working_set = 18.0
     settles_on_noise = True
     positive = ("sparse_weight", "penalty")
 

@@ -1,12 +1,13 @@
 """What ties a published model's tile to the scene. Cubes are (band, y, x) in the cube's units."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter
 
 from hsiscale._arrays import Floats, Mask
-from hsiscale._models.base import Tile, variance_to_remove
+from hsiscale._models.base import Tile, untabled_stripes, variance_to_remove
 from hsiscale._numerics.limits import beyond_noise, most_to_remove
 from hsiscale._numerics.subspace import fill, project
 from hsiscale._survey.statistics import Statistics
@@ -15,22 +16,64 @@ _MEAN_NOISE = 2  # times the energy that noise is expected to leave in a mean sp
 _AROUND = 9  # pixels a side: they give a variance to a sixth, and keep a bad sample's effect within 4 pixels
 _MARGIN = 1.5  # three such errors. Many bands lose most of their noise, so even a little of it given back would show.
 _ERRORS = 3.0  # the same three, for a variance over a pixel's bands. They exceed that margin with under 90 bands.
+_RARE_SAMPLE = 4.0  # deviations outside the subspace, which noise reaches in one sample of 16,000
+_WITHIN = 2.0  # deviations of the noise within the subspace. What that leaves of it is a hundredth of its variance.
+_LEAST_WITHIN = 0.025  # of the noise's variance is added to that, for what the subspace lacks
 
 
-def repaired(tile: Tile, cube: Floats, clipped: Mask, stats: Statistics) -> tuple[Floats, Floats]:
-    """The cube without gaps, impulses and clipping, and each pixel's strangeness. Above 1 it would sway the model.
+class Repaired(NamedTuple):
+    cube: Floats  # without gaps, impulses and clipping
+    outside: Floats  # its part outside the scene's subspace
+    strangeness: Floats  # (y, x); above 1, a pixel would sway the model
 
-    A model whose weights had to allow for impulses would treat every pixel differently once a few were hit.
-    """
+
+def repaired(tile: Tile, cube: Floats, clipped: Mask, stats: Statistics) -> Repaired:
+    """A model whose weights had to allow for impulses would treat every pixel differently once a few were hit."""
     # Piles of impulses are known by their values before the stripes were corrected.
     model, given = stats.subspace, np.where(clipped, np.nan, tile.correctable(stats))
     ones = np.ones((len(cube), 1, 1))
     gain, offset = (ones, 0 * ones) if stats.stripes == "none" else tile.corrections(stats)
-    values, strangeness = fill(project(given, model, gain, offset, tile.discount(stats)), model)
-    values *= stats.noise.astype(np.float32)[:, None, None]
+    projection = project(given, model, gain, offset, tile.discount(stats))
+    values, strangeness = fill(projection, model)
+    outside = np.subtract(values, projection.fit, out=projection.fit)
+    for part in (values, outside):
+        part *= stats.noise.astype(np.float32)[:, None, None]
     values += stats.mean.astype(np.float32)[:, None, None]
     np.maximum(values, cube, out=values, where=clipped)
-    return values, strangeness
+    return Repaired(values, outside, strangeness)
+
+
+def take_rare_spectra(data: Floats, outside: Floats, stats: Statistics) -> tuple[Mask, Floats]:
+    """Takes from both cubes what is too far outside the subspace to be noise. Gives the pixels, and it (band, pixel).
+
+    A model learns its bases and weights from the whole tile, so a patch that is off in one band would let that band
+    keep its noise everywhere. The further out a sample or a pixel lies, the less of that stays.
+    """
+    squares = np.square(outside)
+    for band, image in enumerate(squares):
+        image /= variance_to_remove(stats, band, data[band])
+    energy = squares.mean(0) / beyond_noise(len(data), _ERRORS)
+    where = (energy > 1) | (squares.max(0) > _RARE_SAMPLE**2)
+    excess = np.maximum(squares[:, where] / _RARE_SAMPLE**2, np.maximum(energy[where], 1))
+    rare = outside[:, where] * (1 - 1 / excess)
+    data[:, where] -= rare
+    outside[:, where] -= rare
+    return where, rare
+
+
+def keep_spectra(solved: Floats, data: Floats, outside: Floats, present: Mask, stats: Statistics) -> None:
+    """Holds each sample between the data and their fit on the subspace, give or take the noise that the fit has left.
+
+    Beyond that a model changes the scene's own spectra, and how it does hangs on the rest of the tile.
+    """
+    eigenvalues = stats.subspace.whitened[1]
+    within = stats.subspace.spectra**2 @ (eigenvalues / (1 + eigenvalues)) + _LEAST_WITHIN
+    for band, (result, removed, variance) in enumerate(_removals(solved, data, present, stats)):
+        of_stripes = untabled_stripes(stats, band) ** 2  # these lie within the subspace
+        of_noise = np.minimum(variance - of_stripes, stats.noise[band] ** 2)
+        margin = np.sqrt(_WITHIN**2 * within[band] * np.maximum(of_noise, 0) + _ERRORS**2 * of_stripes)
+        low, high = np.minimum(outside[band], 0) - margin, np.maximum(outside[band], 0) + margin
+        result += removed - np.clip(removed, low, high)
 
 
 def keep_band_means(solved: Floats, data: Floats, weights: Floats, stats: Statistics) -> None:

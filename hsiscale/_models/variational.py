@@ -7,10 +7,19 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from hsiscale._arrays import Floats
+from hsiscale._arrays import Floats, Mask
 from hsiscale._errors import HsiscaleError
 from hsiscale._models.base import Flag, Model, Solution, Tile
-from hsiscale._models.safeguards import keep_band_means, keep_in_range, keep_rare_pixels, keep_texture, repaired
+from hsiscale._models.safeguards import (
+    Repaired,
+    keep_band_means,
+    keep_in_range,
+    keep_rare_pixels,
+    keep_spectra,
+    keep_texture,
+    repaired,
+    take_rare_spectra,
+)
 from hsiscale._numerics.compiled import kernel, single
 from hsiscale._numerics.fidelity import Observation, Samples
 from hsiscale._numerics.filling import filled, remove_spikes
@@ -136,8 +145,8 @@ class VariationalModel(Model):
         cube = _destriped(tile, stats)
         # Without `normalize` the model is as published.
         clipped = tile.data >= stats.bounds.ceiling[:, None, None]
-        mended, strange = repaired(tile, cube, clipped, stats) if self.normalize else (cube, np.zeros(cube.shape[1:]))
-        foreign = strange > 1
+        whole = repaired(tile, cube, clipped, stats) if self.normalize else None
+        mended, foreign = (whole.cube, whole.strangeness > 1) if whole else (cube, np.zeros(cube.shape[1:], bool))
         limit = _OUTLIER_DEVIATIONS * stats.noise.astype(np.float32)[:, None, None]
         flags, set_aside = np.zeros(cube.shape, np.uint8), mended[:, foreign]
         flags[:, foreign] = Flag.OUTLIER * ((np.abs(cube[:, foreign] - set_aside) > limit[:, 0]) & ~clipped[:, foreign])
@@ -148,12 +157,11 @@ class VariationalModel(Model):
             return Solution(cube, flags=flags)
         rows, columns = (np.flatnonzero(present.any(axis)) for axis in (1, 0))
         window = np.s_[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        solution = self._solved(cube[window], mended[window], stats)
-        if self.normalize:
-            taken = self._noise_taken(cube[window], mended[window], solution, stats) if len(cube) < FEW_BANDS else None
-            if taken is not None or not self._has_own_weights(stats):
-                keep_texture(solution.data, mended[window], present[window[1:]], stats, taken)
-                keep_rare_pixels(solution.data, mended[window], present[window[1:]], strange[window[1:]], stats)
+        if whole is None:
+            solution = self._solved(cube[window], cube[window], stats)
+        else:
+            part = Repaired(*(image[..., *window[1:]] for image in whole))
+            solution = self._within_noise(cube[window], part, present[window[1:]], stats)
             weights = (present * (np.float32(1) if tile.weights is None else tile.weights))[window[1:]]
             keep_band_means(solution.data, mended[window], weights, stats)
             keep_in_range(solution.data, cube[window], limit)
@@ -168,6 +176,21 @@ class VariationalModel(Model):
         if self.normalize:
             keep_non_negative(cube, tile.data)
         return replace(solution, data=self.bounded(cube), flags=flags)
+
+    def _within_noise(self, cube: Floats, part: Repaired, present: Mask, stats: Statistics) -> Solution:
+        """The solve, kept from taking more than noise explains unless the user may have asked for that."""
+        (mended, outside, strangeness), few = part, len(cube) < FEW_BANDS
+        if not few and self._has_own_weights(stats):
+            return self._solved(cube, mended, stats)
+        where, rare = take_rare_spectra(mended, outside, stats)
+        solution = self._solved(cube, mended, stats)
+        taken = self._noise_taken(cube, mended, solution, stats) if few else None
+        keep_texture(solution.data, mended, present, stats, taken)
+        keep_rare_pixels(solution.data, mended, present, strangeness, stats)
+        keep_spectra(solution.data, mended, outside, present, stats)
+        solution.data[:, where] += rare
+        mended[:, where] += rare
+        return solution
 
     def _has_own_weights(self, stats: Statistics) -> bool:
         """Whether the user has overruled the survey, perhaps to smooth more than the noise asks for."""
