@@ -15,6 +15,7 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.line_steps import LEADING
 from hsiscale._numerics.parallel import each
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
@@ -33,6 +34,7 @@ _FADING = 0.6, 1.4  # times that excess, from trusted to masked. A whole column 
 _CALM_RANKS = slice(BEYOND_A_FLAW // 4, BEYOND_A_FLAW // 2 + 1)
 _QUIETEST = 0.5  # of the model's noise variance counts as usual at least. Rounding hides all noise on some even ground.
 _UNEVEN = 2.0  # times the variance of its calmer half counts at most, so that one object does not condemn a column
+_EDGE = 9.0  # times the median squared step across a column, which noise and even texture hardly reach
 _WEAKEST = 0.3  # a lower gain would amplify the noise beyond what the other bands can tell
 STUCK = 0.8  # the share of an element's samples that lie in a pile of impulses
 _CERTAIN = 6.0  # standard errors, since a detector has some 100,000 elements
@@ -49,7 +51,7 @@ class ElementFits:
     level: Floats
     slope: Floats
     split: Floats  # half the difference between the levels of the column's two halves
-    variance: Floats  # the mean of the clipped squares that the fit leaves
+    variance: Floats  # the mean of the clipped squares that the fit leaves, which count less on an edge
     variance_spread: Floats  # and their variance
     calmer: Floats  # that mean in the half of the column where it is less
 
@@ -65,6 +67,7 @@ class ElementFits:
         ordinary = (1 / np.maximum(distance / usual, 1) ** 2).astype(np.float32)
         weights = as_columns(weights, turned) + LEAST_WEIGHT
         ordinary *= np.minimum(weights / median_where(weights, live, 0, 1), 1)
+        even = _off_edges(as_columns(projection.coefficients[:LEADING], turned), live)
         half, rows = second_half(live).astype(np.float32), np.s_[:, :: max(len(live) // _MEDIAN_OF, 1)]
 
         def of_bands(first: int) -> Floats:
@@ -72,7 +75,7 @@ class ElementFits:
             values, fit, outlier = (as_columns(image[few], turned) for image in images)
             out = np.zeros((len(fields(cls)), len(values), values.shape[2]), np.float32)
             out[4] = median_where(values[rows] - fit[rows], outlier[rows] < MISSING, 1, 0)[:, 0]
-            _regress(values, fit, outlier, slopes[few], ordinary, half, out)
+            _regress(values, fit, outlier, slopes[few], ordinary, even, half, out)
             return out
 
         out = np.concatenate(list(each(of_bands, range(0, len(slopes), _BANDS_AT_A_TIME))), 1)
@@ -118,6 +121,18 @@ def as_columns(images: np.ndarray, turned: bool) -> np.ndarray:
     return np.ascontiguousarray(images.swapaxes(-1, -2)) if turned else images
 
 
+def _off_edges(images: Floats, live: Mask) -> Floats:
+    """From 1 toward 0 where the ground steps across a column far more than it usually does.
+
+    No band is registered so well that it fits the others there, and a straight shore would pass for a noisy element.
+    """
+    steps, between = np.zeros(live.shape, np.float32), live[:, 2:] & live[:, :-2]
+    if not between.any():
+        return steps + 1
+    steps[:, 1:-1] = np.square(images[:, :, 2:] - images[:, :, :-2]).sum(0) * between
+    return np.asarray(1 / np.maximum(steps / (_EDGE * np.median(steps[live]) + 1e-30), 1), np.float32)
+
+
 def second_half(live: Mask) -> Mask:
     """The pixels in the later half of their column's data."""
     return np.asarray(2 * np.cumsum(live, 0) > live.sum(0))
@@ -137,7 +152,14 @@ def _energies(values: Floats, fit: Floats, outlier: Integers, variance_slope: Fl
 
 @kernel
 def _regress(
-    values: Floats, fit: Floats, outlier: Integers, variance_slope: Floats, ordinary: Floats, half: Floats, out: Floats
+    values: Floats,
+    fit: Floats,
+    outlier: Integers,
+    variance_slope: Floats,
+    ordinary: Floats,
+    even: Floats,
+    half: Floats,
+    out: Floats,
 ) -> None:
     """Fills `out` with the fields of `ElementFits`. Its levels hold the starting values."""
     bands, rows, elements = values.shape
@@ -174,7 +196,7 @@ def _regress(
                         sums[2, x] += weight[x] * side[x]
                         sums[3, x] += weight[x] * side[x] * misfit[x]
                     for x in range(elements):
-                        square = min(misfit[x] * misfit[x] * precision[x], _CLIP)
+                        square = min(misfit[x] * misfit[x] * precision[x] * even[y, x], _CLIP)
                         sums[4, x] += one if precision[x] > 0 else zero
                         sums[5, x] += square
                         sums[6, x] += square * square

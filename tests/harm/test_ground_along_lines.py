@@ -39,3 +39,28 @@ def test_the_rims_of_a_real_sediment_core_keep_their_brightness(shared):
     removed = (core - restored(core, stats=stats)).mean(1) / stats.noise[:, None]
     assert np.abs(np.median(removed, 0)[np.r_[10:30, 1000:1015, 1030:1060]]).max() < 3
     assert removed.std() > 0.8
+
+
+def with_a_shore(wander):
+    """Band 20 sees it a little to one side, and by another amount in each row."""
+    land, random = mixture(100, 80, 40), np.random.default_rng(4)
+    shore = np.broadcast_to(40.5, (40, 100, 1)) + wander * (np.arange(40) == 20)[:, None, None] * random.normal(
+        size=(100, 1)
+    )
+    return noisy(land * (0.1 + 0.9 * np.clip(np.arange(80) - shore + 1, 0, 1)), SIGMA / 10)
+
+
+def test_a_straight_shore_that_one_band_misplaces_is_no_noisy_element():
+    stats = surveyed(with_a_shore(0.015))
+    assert not stats.dead.any() and (stats.discount is None or stats.discount.max() < 0.1)
+
+
+def test_an_element_that_is_far_noisier_is_masked_on_a_shore_too():
+    cube = with_a_shore(0)
+    cube[20, :, 40] += np.random.default_rng(5).normal(0, 5 * SIGMA, 100)
+    assert surveyed(cube).dead[20, 40]
+
+
+def test_no_element_on_the_shores_of_jasper_ridge_is_masked(shared):
+    stats = hsiscale.survey(hsiscale.open_cube(shared / "cubes" / "jasperRidge2_R198.mat"))
+    assert not stats.dead.any() and (stats.discount is None or stats.discount.max() < 0.1)
