@@ -130,7 +130,8 @@ def _off_edges(images: Floats, live: Mask) -> Floats:
     if not between.any():
         return steps + 1
     steps[:, 1:-1] = np.square(images[:, :, 2:] - images[:, :, :-2]).sum(0) * between
-    return np.asarray(1 / np.maximum(steps / (_EDGE * np.median(steps[live]) + 1e-30), 1), np.float32)
+    usual = _EDGE * np.median(steps[live]) + 1e-30
+    return np.asarray(usual / np.maximum(steps, usual), np.float32)
 
 
 def second_half(live: Mask) -> Mask:
