@@ -46,7 +46,7 @@ def usable_bands(
 def _bulk_without_fills(pixels: Floats) -> Floats:
     """(2, band), of (band, pixel). A fill may cover far more than a fault, where some bands see less ground."""
     bulk = quantiles(pixels, [TAIL, 1 - TAIL])
-    for band in np.flatnonzero((bulk[0] < 0) & ((pixels == bulk[:1].T).mean(1) > TAIL / 2)):
+    for band in np.flatnonzero((bulk[0] < 0) & ((pixels == bulk[:1].T).sum(1) > TAIL / 2 * pixels.shape[1])):
         others = pixels[band, pixels[band] > bulk[0, band]]
         if len(np.unique(others)) >= FEWEST_LEVELS:
             ends = quantiles(others[None], [TAIL, 1 - TAIL])

@@ -43,6 +43,12 @@ def test_an_identity_solver_returns_the_input(cube, stats, rows, columns, tile, 
     xr.testing.assert_equal(hsiscale.restore(part, unchanged, tile, overlap, stats).compute(), part)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_scene_without_data_gives_no_warning_of_arithmetic(cube, stats):
+    empty = cube[:, :1, :1] * np.nan
+    xr.testing.assert_equal(hsiscale.restore(empty, unchanged, stats=stats).compute(), empty)
+
+
 @pytest.mark.parametrize("chunks", [{"band": 1}, {"y": 7, "x": 19}, {"band": 5, "y": (59, 1)}])
 def test_the_inputs_chunks_do_not_matter(cube, expected, chunks):
     xr.testing.assert_identical(hsiscale.restore(cube.chunk(chunks), **TILES).compute(), expected)
