@@ -30,9 +30,12 @@ class Balance:
     highs: Floats
 
     @classmethod
-    def of(cls, seen: Floats, solved: Floats, flags: Integers, stats: Statistics, model: Model) -> Self:
+    def of(
+        cls, seen: Floats, solved: Floats, flags: Integers, clipped: Integers, stats: Statistics, model: Model
+    ) -> Self:
         """The cubes hold the active bands. A sample that was neither seen nor flagged comes back, and does not count.
 
+        The input of the `clipped` bands reaches their ceilings all the same.
         A noise that the user gave is checked too, unless the bands are too few for the survey to know better.
         """
         noise = np.maximum(stats.noise, model.assumed_noise(stats) if len(stats.noise) < FEW_BANDS else 0)
@@ -42,6 +45,8 @@ class Balance:
         sums, ends = np.zeros((4, len(stats.active))), np.zeros((4, len(stats.active)))
         sums[:, stats.active], ends[:, stats.active] = _tally(seen, solved, flags, variance**-0.5, Flag.OUTLIER.value)
         sums[3, stats.active] -= 2 * stats.outlier_rate * (sums[0] + sums[3])[stats.active]
+        at_ceiling = 1, np.flatnonzero(stats.active)[clipped]
+        ends[at_ceiling] = np.maximum(ends[at_ceiling], stats.bounds.ceiling[clipped])
         ends[:2, stats.active] += np.outer([-_NOISE_REACH, _NOISE_REACH], np.sqrt(variance))
         return cls(sums, ends[::2], ends[1::2])
 

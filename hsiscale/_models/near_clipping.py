@@ -3,7 +3,7 @@
 Beside clipped bands a sample lacks the neighbours that would vouch for it, and the fit is a poor guess. So it moves no
 further than noise explains, unless the guess is far away. Between clipped bands, which say only that the pixel is
 bright, not even a far guess may lower it. That move does not depend on the sample's flag, so it cannot jump with that.
-A sample that is replaced as an outlier is also held below the ceiling.
+A sample that is filled, or replaced as an outlier, is also held below the ceiling.
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from hsiscale._arrays import Floats, Integers
 from hsiscale._models.base import Flag, Tile, variance_to_remove
 from hsiscale._numerics.extremes import Screened
+from hsiscale._numerics.gaps import LARGEST
 from hsiscale._survey.statistics import Statistics
 
 _OF_NOISE = 2  # deviations, beyond which noise has a hundredth of its variance
@@ -40,3 +41,10 @@ def limit_guesses(
         marks[at] *= ~spared
         unflagged[at] += spared
     return unflagged
+
+
+def limit_fills(solved: Floats, flags: Integers, ceilings: Floats) -> None:
+    """In place. A true guess at a gap in clipped ground would stand out as a bright line."""
+    for band in np.flatnonzero(ceilings < LARGEST):
+        filled = flags[band] & np.uint8(Flag.FILLED | Flag.DEAD) != 0
+        np.minimum(solved[band], ceilings[band], out=solved[band], where=filled)

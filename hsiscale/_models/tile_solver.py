@@ -8,7 +8,7 @@ import numpy as np
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._models.base import Flag, Model, Tile
 from hsiscale._models.guard import Balance
-from hsiscale._models.near_clipping import limit_guesses
+from hsiscale._models.near_clipping import limit_fills, limit_guesses
 from hsiscale._models.spectra import Spectra
 from hsiscale._numerics.extremes import Screened, screened
 from hsiscale._numerics.gaps import account, live_pixels
@@ -127,8 +127,9 @@ class TileSolver:
             seen[band][kept], flags[band][kept] = np.nan, 0
         if self.stats.saturation is not None:
             replaced -= limit_guesses(solved, flags, tile, screen, self.stats, self.model.corrects_stripes)
+            limit_fills(solved, flags, bounds.ceiling)
         solved[absent], flags[absent] = data[bands[absent]], 0
-        balance = Balance.of(seen, solved, flags, self.stats, self.model)
+        balance = Balance.of(seen, solved, flags, screen.bands[screen.clipped.any((1, 2))], self.stats, self.model)
         if lost.any() or absent.any():
             replaced = np.count_nonzero(flags, 0).astype(np.uint16)
         if len(bands) < len(data):

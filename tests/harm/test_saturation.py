@@ -39,6 +39,19 @@ def test_a_panel_comes_back_clipped_and_its_other_bands_right(method):
     assert rms((result - clean)[cube < 4095]) < 1.1 * NOISE
 
 
+@pytest.mark.filterwarnings("error::hsiscale.HsiscaleWarning")
+@pytest.mark.parametrize("method", ["subspace-tv", "csswhtv"])
+@pytest.mark.parametrize(
+    ("gap", "value"),
+    [(np.s_[:, :, 72], 0), (np.s_[18, :, 72], 0), (np.s_[16:21, 40:43, 70:73], np.nan)],
+    ids=["lost column", "dead element", "missing samples"],
+)
+def test_a_gap_in_a_clipped_panel_is_filled_level_with_it(gap, value, method):
+    cube = counts(with_panel())
+    cube[gap] = value
+    np.testing.assert_array_equal(restored(cube, method=method)[16:21, :, 68:], 4095)
+
+
 @pytest.mark.parametrize(("side", "bands"), [(3, np.s_[12:13]), (3, np.s_[4:]), (1, np.s_[5:25])])
 def test_a_small_glint_is_found_in_a_large_scene(side, bands, tmp_path):
     cube = counts(4000 * mixture(400, 300, 40))
