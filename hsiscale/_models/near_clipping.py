@@ -26,7 +26,7 @@ def limit_guesses(
     unflagged, ceilings = np.zeros(screen.live.shape, np.uint16), stats.bounds.ceiling
     for band, (image, marks) in enumerate(zip(solved, flags, strict=True)):
         beside, between = screen.near_clipped(band)
-        chosen = np.flatnonzero((marks == Flag.OUTLIER) | (beside & (marks == 0)))
+        chosen = np.flatnonzero((marks == Flag.OUTLIER.value) | (beside & (marks == 0)))
         if not len(chosen := chosen[np.isfinite(tile.data[band].ravel()[chosen])]):
             continue
         at = y, x = np.divmod(chosen, image.shape[1])

@@ -60,10 +60,10 @@ class Screened:
 
     def near_clipped(self, band: int) -> tuple[Mask, Mask]:
         """Whether each sample has a clipped one within a run of bands; and another, or the end, on its far side."""
-        apart = self.bands - band
-        before, after = (self.clipped[(side > 0) & (side <= RUN)].any(0) for side in (-apart, apart))
+        edges = np.searchsorted(self.bands, [band - RUN, band, band + 1, band + RUN + 1])
+        before, after = (self.clipped[first:end].any(0) for first, end in edges.reshape(2, 2))
         beside = np.asarray(before | after)
-        return beside, beside & (before | (band == 0)) & (after | (band == len(self.values) - 1))
+        return beside, beside if band in (0, len(self.values) - 1) else np.asarray(before & after)
 
 
 def screened(cube: Floats, bands: Integers, live: Mask, bounds: Bounds, shoulder: float = _SHOULDER) -> Screened:

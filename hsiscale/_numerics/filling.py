@@ -1,8 +1,8 @@
-"""First guesses, which spare the iterative models their slowest work."""
+"""Guesses at a sample from its nearest neighbours. As a start, they spare the iterative models their slowest work."""
 
 import numpy as np
 
-from hsiscale._arrays import Floats, Mask
+from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.grid import segments
 
@@ -29,6 +29,17 @@ def _fill_between(lines: Floats) -> None:
         np.copyto(lines[k], lines[k + 1], where=gaps[k])
     for k in broken:
         lines[k] = (np.fmin(lines[k], from_behind[k]) + np.fmax(lines[k], from_behind[k])) / 2
+
+
+def nearest_sound(sound: Mask, rows: Integers, places: Integers, reach: int) -> tuple[Integers, Integers]:
+    """The sound places before and after these in their rows. Where one side has none the other serves, or the place."""
+    count = sound.shape[1]
+    index = np.arange(count)
+    before = np.maximum.accumulate(np.where(sound, index, -count - reach), 1)[rows, places]
+    after = np.minimum.accumulate(np.where(sound, index, 2 * count + reach)[:, ::-1], 1)[:, ::-1][rows, places]
+    has_before, has_after = places - before <= reach, after - places <= reach
+    first = np.select([has_before, has_after], [before, after], places)
+    return first, np.where(has_after, after, first)
 
 
 def median_of_three(a: Floats, b: Floats, c: Floats) -> Floats:

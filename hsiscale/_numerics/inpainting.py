@@ -34,7 +34,9 @@ def inpaint(
     leverage = (basis**2 @ (signal / (1 + signal))).astype(np.float32)
     w, f, z = (part.reshape(len(part), -1) for part in (values, fit, coefficients))
     need = _need(marks := outlier.reshape(len(outlier), -1), leverage)
-    pixels = np.flatnonzero((need > _POORLY[0]) & (marks.min(0) < MISSING))
+    if not (needy := need > _POORLY[0]).any():
+        return
+    pixels = np.flatnonzero(needy & (marks.min(0) < MISSING))
     chunks = [pixels[start : start + _CHUNK] for start in range(0, len(pixels), _CHUNK)]
 
     def renew(some: Integers, means: Floats) -> None:

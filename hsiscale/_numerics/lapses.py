@@ -10,7 +10,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from hsiscale._arrays import Floats, Integers, Mask
+from hsiscale._arrays import Floats, Integers
+from hsiscale._numerics.filling import nearest_sound
 from hsiscale._numerics.subspace import Subspace
 
 _LARGE = 3.0  # noise deviations; a smaller correction harms little, and single samples could not contradict it
@@ -47,8 +48,8 @@ def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> 
         return (data[bands, :, columns] - start.astype(np.float32)[:, None]) / scale[:, None]
 
     bands, columns = np.nonzero(large)
-    left, right = _nearest(~(large | masked), bands, columns, _REACH)
-    guides = np.array(_nearest(~(large | masked).T, columns, bands, len(data)))
+    left, right = nearest_sound(~(large | masked), bands, columns, _REACH)
+    guides = np.array(nearest_sound(~(large | masked).T, columns, bands, len(data)))
     with np.errstate(over="ignore", invalid="ignore"):
         between = [(corrected(band, left) + corrected(band, right)) / 2 for band in (bands, *guides)]
         expected = between[0]
@@ -64,17 +65,6 @@ def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> 
     data = data.copy(order="K")
     data[bands, :, columns] = np.where(share > 0, given + share * error, given)
     return data
-
-
-def _nearest(sound: Mask, rows: Integers, places: Integers, reach: int) -> tuple[Integers, Integers]:
-    """The sound places before and after these in their rows. Where one side has none the other serves, or the place."""
-    count = sound.shape[1]
-    index = np.arange(count)
-    before = np.maximum.accumulate(np.where(sound, index, -count - reach), 1)[rows, places]
-    after = np.minimum.accumulate(np.where(sound, index, 2 * count + reach)[:, ::-1], 1)[:, ::-1][rows, places]
-    has_before, has_after = places - before <= reach, after - places <= reach
-    first = np.select([has_before, has_after], [before, after], places)
-    return first, np.where(has_after, after, first)
 
 
 def _slopes(model: Subspace, bands: Integers, guides: Integers) -> Floats:

@@ -106,12 +106,9 @@ class Projection:
 
         Less is far if it takes a sample past its band's ceiling, which is in noise units too.
         """
-        replaced = self.outlier > MISSING // 2
-        doubtful = np.flatnonzero(np.greater(self.outlier, 0) != replaced)
-        values, fit, outlier = (part.ravel()[doubtful] for part in (self.values, self.fit, self.outlier))
-        move = (fit - values) * outlier / MISSING
-        room = np.inf if ceilings is None else np.maximum(ceilings[doubtful // replaced[0].size] - values, 0)
-        replaced.ravel()[doubtful] = (np.abs(move) > GROSS) | (move > room + _PAST_A_CEILING)
+        replaced = np.empty(self.outlier.shape, bool)
+        ceilings = np.full(len(replaced), np.inf) if ceilings is None else ceilings.astype(np.float64)
+        _replaced(self.values, self.fit, self.outlier, ceilings, replaced)
         return replaced
 
     def distance(self, variances: Floats) -> Floats:
@@ -342,6 +339,23 @@ def _standardise(data: Floats, centre: Floats, scale: Floats, ranges: Floats, ou
                 missing |= (high <= value) & (value <= high_end)
                 out[band, y, x] = np.float32(0) if missing else min(max(standard, -_FARTHEST), _FARTHEST)
                 outlier[band, y, x] = np.uint8(MISSING) if missing else np.uint8(0)
+
+
+@kernel
+def _replaced(values: Floats, fit: Floats, outlier: Integers, ceilings: Floats, replaced: Mask) -> None:
+    bands, rows, columns = values.shape
+    half = np.uint8(MISSING // 2)
+    for band in range(bands):
+        for y in range(rows):
+            marks, out, doubtful = outlier[band, y], replaced[band, y], False
+            for x in range(columns):
+                out[x] = marks[x] > half
+                doubtful |= (marks[x] != 0) & (marks[x] <= half)
+            for x in range(columns if doubtful else 0):
+                if 0 < marks[x] <= half:
+                    move = (fit[band, y, x] - values[band, y, x]) * marks[x] / MISSING
+                    room = max(ceilings[band] - values[band, y, x], 0)
+                    out[x] = abs(move) > GROSS or move > room + _PAST_A_CEILING
 
 
 @kernel

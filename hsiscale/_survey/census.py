@@ -9,6 +9,7 @@ from scipy.ndimage import find_objects, grey_closing, label
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
+from hsiscale._numerics.filling import nearest_sound
 from hsiscale._numerics.gaps import is_value, live_pixels
 from hsiscale._survey.robust import WIDEST_FAULT, narrow
 from hsiscale._survey.rounding import quanta
@@ -80,12 +81,12 @@ def _ties(block: Floats, live: Mask, low: Floats, high: Floats) -> Integers:
     Above zero it is the ground that stands still, as where it is clipped at a floor or its noise is less than a count.
     """
     ties, still, varies = np.zeros(low.shape, np.int32), (low == high) & (live.sum(0) > 1), low < high
-    for band in np.flatnonzero(still.any(1) & varies.any(1)):
-        columns, varying = np.flatnonzero(still[band]), np.flatnonzero(varies[band])
-        after = np.searchsorted(varying, columns)
-        beside = varying.take([after - 1, after], mode="clip")
-        tied = (block[band][:, beside] == low[band, columns]).any(1)
-        ties[band, columns] = np.where(tied, 1, -1).sum(0, where=live[:, columns])
+    some = np.flatnonzero(still.any(1) & varies.any(1))
+    which, columns = np.nonzero(still[some])
+    bands, tied = some[which], np.zeros((len(columns), len(live)), bool)
+    for beside in nearest_sound(varies[some], which, columns, varies.shape[1]):
+        tied |= block[bands, :, beside] == low[bands, columns, None]
+    ties[bands, columns] = 2 * (tied & live.T[columns]).sum(1) - live.sum(0)[columns]
     return ties
 
 

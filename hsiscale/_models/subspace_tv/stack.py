@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hsiscale._arrays import Floats
+from hsiscale._arrays import Floats, Integers
+from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.lanes import LANES
 
 BORDER = 4  # pixels: the reach of the Wiener filter's window, and of the neighbours of its outermost pixels
@@ -32,8 +33,20 @@ class Frame:
     def bordered(self, stack: Floats) -> Floats:
         """Renews all that lies around the images, in place."""
         across = np.pad(np.arange(self.columns), (0, -self.columns % LANES), "symmetric")
-        for lines, own in ((stack.swapaxes(0, 2), across), (stack, np.arange(self.rows))):
-            sources = np.pad(own, BORDER, "reflect") + BORDER
-            outside = np.flatnonzero(sources != np.arange(len(sources)))
-            lines[outside] = lines[sources[outside]]
+        _copy_lines(stack, *(np.pad(own, BORDER, "reflect") + BORDER for own in (np.arange(self.rows), across)))
         return stack
+
+
+@kernel
+def _copy_lines(stack: Floats, rows: Integers, columns: Integers) -> None:
+    """Each row and each column takes the values of the one that is listed for it."""
+    count, width = stack.shape[1:]
+    outside = [x for x in range(width) if columns[x] != x]
+    for y in range(len(rows)):
+        for k in range(count if rows[y] == y else 0):
+            for x in outside:
+                stack[y, k, x] = stack[y, k, columns[x]]
+    for y in range(len(rows)):
+        for k in range(count if rows[y] != y else 0):
+            for x in range(width):
+                stack[y, k, x] = stack[rows[y], k, x]
