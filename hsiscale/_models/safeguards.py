@@ -8,7 +8,7 @@ from scipy.ndimage import uniform_filter
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._models.base import Tile, untabled_stripes, variance_to_remove
-from hsiscale._numerics.limits import beyond_noise, most_to_remove
+from hsiscale._numerics.limits import beyond_noise, most_to_remove, share_set_aside
 from hsiscale._numerics.subspace import fill, project
 from hsiscale._survey.statistics import Statistics
 
@@ -121,15 +121,17 @@ def keep_texture(solved: Floats, data: Floats, present: Mask, stats: Statistics,
 def keep_rare_pixels(solved: Floats, data: Floats, present: Mask, strangeness: Floats, stats: Statistics) -> None:
     """The same for a small object, which hardly shows among the pixels around it but does over its own bands.
 
-    Nor may any sample lose more than the default method would take from it.
+    Nor may any sample lose more than the default method would take from it. That limit does not grow with a glint's
+    photon noise, since all of it would come back at once if the pixel were set aside.
     """
     energy = np.full(present.shape, 1e-9)
     for _, removed, variance in _removals(solved, data, present, stats):
         energy += removed**2 / (variance * len(data))
     share = np.minimum(max(_MARGIN, beyond_noise(len(data), _ERRORS)) / energy, 1) ** 2
+    share *= 1 - share_set_aside(strangeness)
     most = most_to_remove(strangeness, stats.rank)
-    for result, removed, variance in _removals(solved, data, present, stats):
-        limit = most * np.sqrt(variance)
+    for band, (result, removed, variance) in enumerate(_removals(solved, data, present, stats)):
+        limit = most * np.sqrt(np.minimum(variance, variance_to_remove(stats, band, stats.mean[band])))
         result += removed - np.clip(share * removed, -limit, limit)
 
 

@@ -30,6 +30,11 @@ def most_to_remove(strangeness: Floats, rank: int) -> Floats:
     return np.asarray(_LEAST_LIMIT + (_FAR / excess) ** 2, np.float32)
 
 
+def share_set_aside(strangeness: Floats) -> Floats:
+    """Of what was removed from each pixel. It is given back, so that nothing jumps when the pixel turns foreign."""
+    return np.clip(2 * strangeness - 1, 0, 1)
+
+
 @kernel
 def keep_non_negative(result: Floats, given: Floats) -> None:
     """In place, wherever no sample of that band is negative nearby, as in a reflectance that was clipped at zero."""

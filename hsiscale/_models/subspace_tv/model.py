@@ -14,7 +14,7 @@ from hsiscale._models.subspace_tv.smoothing import smooth
 from hsiscale._numerics.autoregression import colour
 from hsiscale._numerics.images import combine
 from hsiscale._numerics.interference import interference_images
-from hsiscale._numerics.limits import keep_non_negative, most_to_remove
+from hsiscale._numerics.limits import keep_non_negative, most_to_remove, share_set_aside
 from hsiscale._numerics.streaks import streak_images
 from hsiscale._numerics.subspace import Components, components, project
 from hsiscale._survey.statistics import Statistics
@@ -105,7 +105,7 @@ class SubspaceTV(Model):
         returned = rare.shares_to_return(cube, clean, level * inflation.mean(), odd, live)
         if excess is not None:
             combine(basis, images, out=clean)
-        returned = np.maximum(returned, np.clip(2 * parts.strangeness - 1, 0, 1))  # no jump on turning foreign
+        returned = np.maximum(returned, share_set_aside(parts.strangeness))
         clean[:, foreign] = cube[:, foreign] = set_aside
         if model.taps is not None:
             colour(clean, model.taps)
