@@ -94,10 +94,13 @@ def keep_band_means(solved: Floats, data: Floats, weights: Floats, stats: Statis
     solved += shift.astype(np.float32)[:, None, None]
 
 
-def keep_in_range(solved: Floats, data: Floats, margin: Floats) -> None:
-    """Bands are tied to their neighbours, which can pull a narrow one far beyond its own values."""
-    np.fmax(solved, np.fmin.reduce(data, (1, 2), keepdims=True) - margin, out=solved)
-    np.fmin(solved, np.fmax.reduce(data, (1, 2), keepdims=True) + margin, out=solved)
+def keep_in_range(solved: Floats, data: Floats, present: Mask, margin: Floats) -> None:
+    """Bands are tied to their neighbours, which can pull a narrow one far beyond its own values.
+
+    `data` has no gaps, so a dead element under the brightest object is filled beyond the samples that were seen.
+    """
+    np.fmax(solved, data.min((1, 2), keepdims=True, where=present, initial=np.inf) - margin, out=solved)
+    np.fmin(solved, data.max((1, 2), keepdims=True, where=present, initial=-np.inf) + margin, out=solved)
 
 
 def keep_texture(solved: Floats, data: Floats, present: Mask, stats: Statistics, taken: Floats | None) -> None:

@@ -36,6 +36,16 @@ def test_glints_lose_no_more_than_the_default_takes_although_their_photon_noise_
     assert removed.max() < 3
 
 
+@pytest.mark.filterwarnings("ignore:the result leaves the range")
+@pytest.mark.parametrize("method", MODELS)
+def test_the_brightest_object_is_filled_in_full_where_it_lies_on_a_dead_element(method):
+    clean, mean, spectra = CLEAN.copy(), CLEAN.mean((1, 2)), CLEAN.reshape(len(CLEAN), -1)
+    clean[:, 30:33, 20] = (mean + 3 * (spectra[:, CLEAN[10].argmax()] - mean))[:, None]
+    cube = noisy(clean)
+    cube[10, :, 20] = np.nan
+    assert np.abs(restored(cube, method=method) - clean)[10, 30:33, 20].max() < 3 * SIGMA
+
+
 @pytest.mark.parametrize(
     ("method", "file", "where", "size"),
     [
