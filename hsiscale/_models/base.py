@@ -127,13 +127,7 @@ class CustomModel(Model):
         return Solution(result)
 
 
-def variance_to_remove(stats: Statistics, band: int, values: Floats) -> Floats:
-    """In these samples of a band: that of their noise, and of the stripes that no table holds."""
+def noise_variance(stats: Statistics, band: int, values: Floats) -> Floats:
+    """Of these samples of a band."""
     usual = stats.noise[band] ** 2
-    of_noise = np.fmax(usual + stats.photon[band] * (values - stats.mean[band]), LEAST_VARIANCE * usual)
-    return np.asarray(of_noise + untabled_stripes(stats, band) ** 2)
-
-
-def untabled_stripes(stats: Statistics, band: int) -> float:
-    """Their deviation."""
-    return float(stats.stripe_level[band] if stats.interference else stats.streaks.level[band] if stats.streaks else 0)
+    return np.asarray(np.fmax(usual + stats.photon[band] * (values - stats.mean[band]), LEAST_VARIANCE * usual))

@@ -9,7 +9,7 @@ A sample that is filled, or replaced as an outlier, is also held below the ceili
 import numpy as np
 
 from hsiscale._arrays import Floats, Integers
-from hsiscale._models.base import Flag, Tile, variance_to_remove
+from hsiscale._models.base import Flag, Tile, noise_variance
 from hsiscale._numerics.extremes import Screened
 from hsiscale._numerics.gaps import LARGEST
 from hsiscale._survey.statistics import Statistics
@@ -32,7 +32,7 @@ def limit_guesses(
         at = y, x = np.divmod(chosen, image.shape[1])
         limits = np.array([tile.data[band][at], np.full(len(chosen), ceilings[band])], np.float64)
         given, ceiling = tile.corrected(limits, stats, (band, y, x)) if destriped else limits
-        deviation, move = np.sqrt(variance_to_remove(stats, band, given)), image[at] - given
+        deviation, move = np.sqrt(noise_variance(stats, band, given) + _banding(stats, band) ** 2), image[at] - given
         far = np.where(between[at] & (move < 0), 0, np.maximum(np.abs(move) - _DOUBTFUL * deviation, 0))
         most = np.where(beside[at], _OF_NOISE * deviation + _CATCHING_UP * far, np.inf)
         spared = (marks[at] != 0) & beside[at] & (far == 0)
@@ -48,3 +48,8 @@ def limit_fills(solved: Floats, flags: Integers, ceilings: Floats) -> None:
     for band in np.flatnonzero(ceilings < LARGEST):
         filled = flags[band] & np.uint8(Flag.FILLED | Flag.DEAD) != 0
         np.minimum(solved[band], ceilings[band], out=solved[band], where=filled)
+
+
+def _banding(stats: Statistics, band: int) -> float:
+    """The deviation of the streaks and the interference, which are removed although no table holds them."""
+    return float(stats.stripe_level[band] if stats.interference else stats.streaks.level[band] if stats.streaks else 0)

@@ -1,15 +1,18 @@
 """What ties a published model's tile to the scene. Cubes are (band, y, x) in the cube's units."""
 
 from collections.abc import Iterator
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter
 
 from hsiscale._arrays import Floats, Mask
-from hsiscale._models.base import Tile, untabled_stripes, variance_to_remove
+from hsiscale._models.banding import banding_images
+from hsiscale._models.base import Tile, noise_variance
+from hsiscale._numerics.images import combine
 from hsiscale._numerics.limits import beyond_noise, most_to_remove, share_set_aside
-from hsiscale._numerics.subspace import fill, project
+from hsiscale._numerics.subspace import components, fill, project
 from hsiscale._survey.statistics import Statistics
 
 _MEAN_NOISE = 2  # times the energy that noise is expected to leave in a mean spectrum, which chance does not reach
@@ -28,17 +31,27 @@ class Repaired(NamedTuple):
 
 
 def repaired(tile: Tile, cube: Floats, clipped: Mask, stats: Statistics) -> Repaired:
-    """A model whose weights had to allow for impulses would treat every pixel differently once a few were hit."""
+    """A model whose weights had to allow for impulses would treat every pixel differently once a few were hit.
+
+    Streaks and interference are taken from `cube` too, in place. Left to a model, they would come and go with the rest.
+    """
     # Piles of impulses are known by their values before the stripes were corrected.
     model, given = stats.subspace, np.where(clipped, np.nan, tile.correctable(stats))
     ones = np.ones((len(cube), 1, 1))
     gain, offset = (ones, 0 * ones) if stats.stripes == "none" else tile.corrections(stats)
     projection = project(given, model, gain, offset, tile.discount(stats))
+    banding = None
+    if (stats.streaks or stats.interference) and projection.live.any():
+        parts, *_ = components(deepcopy(projection), model).without_foreign()
+        banding = combine(stats.noise[:, None] * model.spectra, banding_images(parts, tile, stats))
     values, strangeness = fill(projection, model)
     outside = np.subtract(values, projection.fit, out=projection.fit)
     for part in (values, outside):
         part *= stats.noise.astype(np.float32)[:, None, None]
     values += stats.mean.astype(np.float32)[:, None, None]
+    if banding is not None:
+        values -= banding
+        cube -= banding
     np.maximum(values, cube, out=values, where=clipped)
     return Repaired(values, outside, strangeness)
 
@@ -51,7 +64,7 @@ def take_rare_spectra(data: Floats, outside: Floats, stats: Statistics) -> tuple
     """
     squares = np.square(outside)
     for band, image in enumerate(squares):
-        image /= variance_to_remove(stats, band, data[band])
+        image /= noise_variance(stats, band, data[band])
     energy = squares.mean(0) / beyond_noise(len(data), _ERRORS)
     where = (energy > 1) | (squares.max(0) > _RARE_SAMPLE**2)
     excess = np.maximum(squares[:, where] / _RARE_SAMPLE**2, np.maximum(energy[where], 1))
@@ -69,9 +82,7 @@ def keep_spectra(solved: Floats, data: Floats, outside: Floats, present: Mask, s
     eigenvalues = stats.subspace.whitened[1]
     within = stats.subspace.spectra**2 @ (eigenvalues / (1 + eigenvalues)) + _LEAST_WITHIN
     for band, (result, removed, variance) in enumerate(_removals(solved, data, present, stats)):
-        of_stripes = untabled_stripes(stats, band) ** 2  # these lie within the subspace
-        of_noise = np.minimum(variance - of_stripes, stats.noise[band] ** 2)
-        margin = np.sqrt(_WITHIN**2 * within[band] * np.maximum(of_noise, 0) + _ERRORS**2 * of_stripes)
+        margin = _WITHIN * np.sqrt(within[band] * np.minimum(variance, stats.noise[band] ** 2))
         low, high = np.minimum(outside[band], 0) - margin, np.maximum(outside[band], 0) + margin
         result += removed - np.clip(removed, low, high)
 
@@ -134,13 +145,13 @@ def keep_rare_pixels(solved: Floats, data: Floats, present: Mask, strangeness: F
     share *= 1 - share_set_aside(strangeness)
     most = most_to_remove(strangeness, stats.rank)
     for band, (result, removed, variance) in enumerate(_removals(solved, data, present, stats)):
-        limit = most * np.sqrt(np.minimum(variance, variance_to_remove(stats, band, stats.mean[band])))
+        limit = most * np.sqrt(np.minimum(variance, stats.noise[band] ** 2))
         result += removed - np.clip(share * removed, -limit, limit)
 
 
 def _removals(
     solved: Floats, data: Floats, present: Mask, stats: Statistics
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """For each band: its result, what was removed from it, and the variance of what is the model's to remove."""
+    """For each band: its result, what was removed from it, and the variance of its noise."""
     for band, (result, given) in enumerate(zip(solved, data, strict=True)):
-        yield result, np.where(present, given - result, 0), variance_to_remove(stats, band, given)
+        yield result, np.where(present, given - result, 0), noise_variance(stats, band, given)

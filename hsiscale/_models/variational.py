@@ -165,7 +165,7 @@ class VariationalModel(Model):
             weights = (present * (np.float32(1) if tile.weights is None else tile.weights))[window[1:]]
             keep_band_means(solution.data, mended[window], weights, stats)
             keep_in_range(solution.data, part.cube, present[window[1:]], limit)
-        if stats.streaks:  # the model removes these too, and they are no outliers
+        if stats.streaks and whole is None:  # the model removes these too, and they are no outliers
             limit = np.hypot(limit, _OUTLIER_DEVIATIONS * stats.streaks.level.astype(np.float32)[:, None, None])
         replaced = (np.abs(cube[window] - solution.data) > limit) & ~clipped[window]
         if not self.has_sparse_term:  # then only the mending takes impulses

@@ -139,6 +139,16 @@ class Components:
         of_pixels = self.level[part], self.live[part], self.strangeness[part], self.known[part]
         return Components(self.cube[:, *part], self.basis, images, self.variance[:, *part], *of_pixels)
 
+    def without_foreign(self) -> tuple["Components", Mask, Floats]:
+        """Blanks the foreign pixels in place. Also gives their places, and their spectra (band, pixel)."""
+        foreign = self.strangeness > 1
+        live = self.live & ~foreign
+        if not live.any():  # nothing is there to be swayed
+            foreign, live = live, self.live
+        spectra = self.cube[:, foreign]
+        self.cube[:, foreign], self.images[:, foreign], self.variance[:, foreign], self.level[foreign] = 0, 0, 1, 1
+        return replace(self, live=live), foreign, spectra
+
     def residual(self) -> Floats:
         residual = combine(self.basis, combine(self.basis.T, self.cube))
         return np.subtract(self.cube, residual, out=residual)

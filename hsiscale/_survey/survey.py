@@ -110,7 +110,7 @@ def notes_on(stats: Statistics, stripes: StripeChoice, mapped: bool) -> Iterator
     if stats.heading is not None and stats.heading % 90:
         yield (
             f"Oblique stripes run at a heading of {stats.heading:.1f} degrees, as in an orthorectified scene. "
-            "The default method removes them; the published models leave them to their sparse term."
+            "They are removed, unless a published model is given normalize=false."
         )
     elif stats.stripes == "none" and stripes == "auto" and not stats.streaks:
         yield "No stripes were found, so none were corrected. If you see some, set stripes or heading."

@@ -1,22 +1,21 @@
 """The default model: a robust fit to the scene's subspace, then vector TV on its few coefficient images."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
 
 from hsiscale._arrays import Floats
 from hsiscale._errors import HsiscaleError
+from hsiscale._models.banding import banding_images
 from hsiscale._models.base import Flag, Model, Solution, Tile
 from hsiscale._models.spectra import Spectra
 from hsiscale._models.subspace_tv import rare
 from hsiscale._models.subspace_tv.smoothing import smooth
 from hsiscale._numerics.autoregression import colour
 from hsiscale._numerics.images import combine
-from hsiscale._numerics.interference import interference_images
 from hsiscale._numerics.limits import keep_non_negative, most_to_remove, share_set_aside
-from hsiscale._numerics.streaks import streak_images
-from hsiscale._numerics.subspace import Components, components, project
+from hsiscale._numerics.subspace import components, project
 from hsiscale._survey.statistics import Statistics
 
 
@@ -72,14 +71,10 @@ class SubspaceTV(Model):
         flags *= np.uint8(Flag.OUTLIER)
         parts = components(projection, model)
         cube, basis, images, variance, level = parts.cube, parts.basis, parts.images, parts.variance, parts.level
-        foreign = parts.strangeness > 1
-        live = parts.live & ~foreign
-        if not live.any():  # nothing is there to be swayed
-            foreign, live = live, parts.live
-        set_aside, parts = cube[:, foreign], replace(parts, live=live)
-        cube[:, foreign], images[:, foreign], variance[:, foreign], level[foreign] = 0, 0, 1, 1
+        parts, foreign, set_aside = parts.without_foreign()
+        live = parts.live
         if stats.streaks or stats.interference:
-            banding = _banding(parts, tile, stats)
+            banding = banding_images(parts, tile, stats)
             images -= banding
             cube -= combine(basis, banding, out=projection.fit)
             set_aside += cube[:, foreign]
@@ -124,16 +119,6 @@ def _excess_share(stats: Statistics, count: int) -> Floats | None:
         return None
     share = np.pad(1 - stats.component_noise**-0.5, (0, count - stats.rank))
     return share.astype(np.float32)[:, None, None]
-
-
-def _banding(parts: Components, tile: Tile, stats: Statistics) -> Floats:
-    """The streaks and the interference in the coefficient images."""
-    found = np.zeros(parts.images.shape, np.float32)
-    if stats.streaks:
-        found += streak_images(parts, stats.streaks, tile.row if abs(stats.streaks.heading) <= 45 else tile.column)
-    if stats.interference:
-        found += interference_images(parts.images - found, parts.live, stats.interference)
-    return found
 
 
 def _scales(stats: Statistics) -> tuple[Floats, Floats]:
