@@ -159,14 +159,14 @@ class VariationalModel(Model):
         window = np.s_[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         if whole is None:
             solution = self._solved(cube[window], cube[window], stats)
+            if stats.streaks:  # the model removes these too, and they are no outliers
+                limit = np.hypot(limit, _OUTLIER_DEVIATIONS * stats.streaks.level.astype(np.float32)[:, None, None])
         else:
             part = Repaired(*(image[..., *window[1:]] for image in whole))
             solution = self._within_noise(cube[window], part, present[window[1:]], stats)
             weights = (present * (np.float32(1) if tile.weights is None else tile.weights))[window[1:]]
-            keep_band_means(solution.data, mended[window], weights, stats)
+            keep_band_means(solution.data, part.cube, weights, stats)
             keep_in_range(solution.data, part.cube, present[window[1:]], limit)
-        if stats.streaks and whole is None:  # the model removes these too, and they are no outliers
-            limit = np.hypot(limit, _OUTLIER_DEVIATIONS * stats.streaks.level.astype(np.float32)[:, None, None])
         replaced = (np.abs(cube[window] - solution.data) > limit) & ~clipped[window]
         if not self.has_sparse_term:  # then only the mending takes impulses
             replaced &= np.abs(cube[window] - mended[window]) > limit
