@@ -1,6 +1,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import IntFlag
 from typing import ClassVar, Self
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from hsiscale._arrays import Floats, Integers
 from hsiscale._errors import HsiscaleError
-from hsiscale._numerics.lapses import with_lapses
+from hsiscale._numerics.lapses import Stretches, with_lapses
+from hsiscale._numerics.sound_stretches import sound_stretches
 from hsiscale._numerics.weighted_fit import LEAST_VARIANCE
 from hsiscale._survey.statistics import Statistics
 
@@ -34,6 +35,7 @@ class Tile:
     row: int = 0
     column: int = 0
     weights: Floats | None = None  # (y, x): its share in the result, where it is blended with other tiles
+    sound: dict[int, Stretches] = field(default_factory=dict)  # of its failed lines, by the axis that counts them
 
     def corrections(self, stats: Statistics) -> tuple[Floats, Floats]:
         """The gains and offsets of the tile's detector elements."""
@@ -56,23 +58,41 @@ class Tile:
         start = self.row if axis == 1 else self.column
         return stats.line_offset[:, start : start + self.data.shape[axis]]
 
+    def tables(self, stats: Statistics) -> dict[int, tuple[Floats, Floats]]:
+        """The gains and offsets (band, line) of the tile's lines, by the axis that counts them. NaN masks a line."""
+        axis, tables = stats.element_axis, (stats.gain, np.where(stats.dead, np.nan, stats.offset))
+        gain, offset = (self.of_elements(table, stats).squeeze(3 - axis) for table in tables)
+        jumps = self.line_offsets(stats)
+        return {axis: (gain, offset)} | ({} if jumps is None else {3 - axis: (np.ones(jumps.shape), jumps)})
+
+    def with_sound_stretches(self, stats: Statistics) -> Self:
+        """The data must still have the samples of the masked lines."""
+        tables = self.tables(stats).items()
+        found = {axis: sound_stretches(self.data.swapaxes(2, axis), *table, stats.subspace) for axis, table in tables}
+        return replace(self, sound=found)
+
     def correctable(self, stats: Statistics) -> Floats:
         """The data without the lines' jumps, for the elements' `corrections`. Either may hold for part of a line."""
-        data, axis = self.data, stats.element_axis
-        if (jumps := self.line_offsets(stats)) is not None:
-            data = with_lapses(data.swapaxes(2, 3 - axis), np.ones(jumps.shape), jumps, stats.subspace)
-            data = data.swapaxes(2, 3 - axis) - np.expand_dims(jumps, axis)
-        if stats.stripes == "none":
-            return data
-        tables = stats.gain, np.where(stats.dead, np.nan, stats.offset)
-        gain, offset = (self.of_elements(table, stats).squeeze(3 - axis) for table in tables)
-        return with_lapses(data.swapaxes(2, axis), gain, offset, stats.subspace).swapaxes(2, axis)
+        if stats.stripes == "none" and stats.line_offset is None:
+            return self.data
+        data, axis, tables = self.data, stats.element_axis, self.tables(stats)
+
+        def lapsed(along: int) -> Floats:
+            given = data.swapaxes(2, along)
+            lines = with_lapses(given, *tables[along], stats.subspace)
+            if along in self.sound:
+                lines = self.sound[along].undone(lines, given, *tables[along])
+            return lines.swapaxes(2, along)
+
+        if 3 - axis in tables:
+            data = lapsed(3 - axis) - np.expand_dims(np.nan_to_num(tables[3 - axis][1]), axis)
+        return data if stats.stripes == "none" else lapsed(axis)
 
     def corrected(self, values: Floats, stats: Statistics, at: tuple[int, Integers, Integers]) -> Floats:
         """Values (..., sample) at these places of one band, without their lines' stripes."""
         gain, offset = (np.broadcast_to(table, self.data.shape)[at] for table in self.corrections(stats))
         if (jumps := self.line_offsets(stats)) is not None:
-            offset = offset + jumps[at[0], at[3 - stats.element_axis]]
+            offset = offset + np.nan_to_num(jumps[at[0], at[3 - stats.element_axis]])
         return np.asarray((values - offset) / gain)
 
 

@@ -97,14 +97,12 @@ class TileSolver:
                 seen[band][clipped & live] = bounds.ceiling[band]
         absent = self._absent_bands(seen, live)
         seen[absent] = np.nan
-        axis = self.stats.element_axis
-        start = tile.row if axis == 1 else tile.column
-        dead = self.stats.dead[:, start : start + data.shape[axis]]
-        failed = [(dead, axis)]
-        if (jumps := tile.line_offsets(self.stats)) is not None:
-            failed.append((np.isnan(jumps), 3 - axis))
-        for lines, along in failed:
-            by_element(seen, along)[lines] = np.nan
+        axis, tile = self.stats.element_axis, tile.with_sound_stretches(self.stats)
+        failed = {along: np.isnan(offset) for along, (_, offset) in tile.tables(self.stats).items()}
+        dead, sound = failed[axis], {along: tile.sound[along].of(lines) for along, lines in failed.items()}
+        for along, lines in failed.items():
+            samples = by_element(seen, along)
+            samples[lines] = np.where(sound[along], samples[lines], np.nan)
         for band, kept in zip(screen.bands, screen.kept, strict=True):  # dead elements may hold the value of a fill
             if dead[band].any():
                 kept &= ~(np.expand_dims(dead[band], 2 - axis) & (data[bands[band]] <= bounds.fill[band]))
@@ -114,13 +112,14 @@ class TileSolver:
         flags = np.zeros(seen.shape, np.uint8) if solution.flags is None else solution.flags
         noise = self.stats.noise.astype(np.float32)
         lost = np.asarray(dead.all(0))
-        solvable = live & ~np.expand_dims(lost, 2 - axis)
+        solvable = live.copy()
+        by_element(solvable[None], axis)[0, lost] = np.isfinite(by_element(seen, axis)[:, lost]).any(0)
         removed, replaced = account(data, bands, seen, solved, solvable, noise, flags, int(Flag.FILLED))
-        for lines, along in failed:
+        for along, lines in failed.items():
             marks = by_element(flags, along)
-            marks[lines] = np.where(marks[lines] != 0, np.uint8(Flag.DEAD), 0)
+            marks[lines] = np.where((marks[lines] != 0) & ~sound[along], np.uint8(Flag.DEAD), marks[lines])
         if lost.any():
-            pixels = by_element(np.array([live, wanted]), axis)
+            pixels = by_element(np.array([live, wanted & ~solvable]), axis)
             _bridge(by_element(solved, axis), by_element(flags, axis), pixels, lost)
         for band, kept in zip(screen.bands, screen.kept, strict=True):  # what was filled there is not the result
             replaced -= kept & (flags[band] != 0)

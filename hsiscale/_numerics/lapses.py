@@ -6,18 +6,20 @@ how two other bands depart from theirs. Where most samples of a stretch are far 
 corrected, the correction lapses.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from hsiscale._arrays import Floats, Integers
+from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.filling import nearest_sound
 from hsiscale._numerics.subspace import Subspace
 
 _LARGE = 3.0  # noise deviations; a smaller correction harms little, and single samples could not contradict it
 _DWARFS, _AROUND = 4.0, 15  # times the median correction of so many lines. Gaussian stripes reach it once in 140.
 _REACH = 4  # lines, within which a neighbour with a smaller correction is sought
-_STRETCH = 9  # samples, so that neither an impulse nor a small object decides
+STRETCH = 9  # samples, so that neither an impulse nor a small object decides
 _NEARER = 0.75, 1.5  # times as near to the expectation as it came, from no vote for a lapse to a whole one
 _BY_CHANCE = 4.0  # deviations of the expectation are added to the nearer one, since rough ground may cancel a stripe
 _QUARTILE_STEP = 0.45  # of those deviations, which a quarter of the steps along a line stay below
@@ -27,18 +29,38 @@ _NEARBY = 33  # samples, which reach as far as tiles overlap
 _AT_A_SWITCH, _WITHIN = (0.3, 0.5), (0.55, 0.75)
 
 
+@dataclass(frozen=True, eq=False)
+class Stretches:
+    """Where some elements (band, column) are sound as they came."""
+
+    bands: Integers
+    columns: Integers
+    shares: Floats  # (element, y), from 0 to 1
+
+    def of(self, elements: Mask) -> Mask:
+        """(element, y) for those that are marked (band, column), in their order."""
+        sound = np.zeros((np.count_nonzero(elements), self.shares.shape[1]), bool)
+        marked, number = elements[self.bands, self.columns], np.cumsum(elements).reshape(elements.shape) - 1
+        sound[number[self.bands, self.columns][marked]] = self.shares[marked] > 0.5
+        return sound
+
+    def undone(self, data: Floats, given: Floats, gain: Floats, offset: Floats) -> Floats:
+        """The data, moved by these shares toward what the corrections turn into the `given` samples."""
+        if not (some := np.isfinite(offset[self.bands, self.columns]) & self.shares.any(1)).any():
+            return data
+        bands, columns, shares = self.bands[some], self.columns[some], self.shares[some]
+        wanted = gain[bands, columns, None] * given[bands, :, columns] + offset[bands, columns, None]
+        lines, data = data[bands, :, columns], data.copy(order="K")
+        data[bands, :, columns] = np.where(shares > 0, lines + shares * (wanted - lines), lines)
+        return data
+
+
 def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> Floats:
     """The data (band, y, x), changed so that (data - offset) / gain gives a sample back where its correction lapses.
 
     The tables (band, x) are of the columns, and NaN masks one. Without any lapse it is the same array.
     """
-    signal = np.sqrt(model.signal_variance)[:, None]
-    size = np.hypot((offset + (gain - 1) * model.mean[:, None]) / model.noise[:, None], (gain - 1) * signal) / gain
-    masked = np.isnan(size)
-    size[masked] = 0
-    around = sliding_window_view(np.pad(size, ((0, 0), (_AROUND // 2,) * 2), "reflect"), _AROUND, 1)
-    large = size > _LARGE
-    large[large] = size[large] > _DWARFS * np.median(around[large], 1)
+    large, masked = dwarfing_corrections(gain, offset, model), np.isnan(offset)
     if not large.any():
         return data
 
@@ -55,16 +77,20 @@ def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> 
         expected = between[0]
         for guide, level, slope in zip(guides, between[1:], _slopes(model, bands, guides), strict=True):
             expected += slope[:, None] * np.nan_to_num(corrected(guide, columns) - level)
-        given = data[bands, :, columns]
-        as_given = np.asarray(given / model.noise[bands, None], np.float32)
+        as_given = np.asarray(data[bands, :, columns] / model.noise[bands, None], np.float32)
         share = _lapsed(as_given - expected, corrected(bands, columns) - expected)
-    if not (found := share.any(1)).any():
-        return data
-    bands, columns, given, share = bands[found], columns[found], given[found], share[found]
-    error = (gain[bands, columns, None] - 1) * given + offset[bands, columns, None]
-    data = data.copy(order="K")
-    data[bands, :, columns] = np.where(share > 0, given + share * error, given)
-    return data
+    return Stretches(bands, columns, share).undone(data, data, gain, offset)
+
+
+def dwarfing_corrections(gain: Floats, offset: Floats, model: Subspace, least: float = _LARGE) -> Mask:
+    """(band, x): those that exceed so many noise deviations, and are far larger than those beside them."""
+    signal = np.sqrt(model.signal_variance)[:, None]
+    size = np.hypot((offset + (gain - 1) * model.mean[:, None]) / model.noise[:, None], (gain - 1) * signal) / gain
+    size[np.isnan(size)] = 0
+    around = sliding_window_view(np.pad(size, ((0, 0), (_AROUND // 2,) * 2), "reflect"), _AROUND, 1)
+    large = size > least
+    large[large] = size[large] > _DWARFS * np.median(around[large], 1)
+    return np.asarray(large)
 
 
 def _slopes(model: Subspace, bands: Integers, guides: Integers) -> Floats:
@@ -79,16 +105,21 @@ def _lapsed(as_given: Floats, as_corrected: Floats) -> Floats:
     """The share of each sample's correction that lapses, from its two departures (line, y) from the expectation."""
     known, steps = np.isfinite(as_given + as_corrected), np.sort(np.abs(np.diff(as_given, append=np.nan)), 1)
     quartile = np.take_along_axis(steps, np.isfinite(steps).sum(1, keepdims=True) // 4, 1)
-    deviation, count = np.fmax(quartile / _QUARTILE_STEP, 1), uniform_filter1d(known.astype(np.float32), _STRETCH)
+    deviation, count = np.fmax(quartile / _QUARTILE_STEP, 1), uniform_filter1d(known.astype(np.float32), STRETCH)
 
     def share(by_chance: Floats | float) -> Floats:
-        votes = _ramp(np.where(known, np.abs(as_corrected) / (np.abs(as_given) + by_chance * deviation), 0), _NEARER)
-        most = uniform_filter1d(votes, _STRETCH) / np.maximum(count, 0.5)
-        return np.maximum(votes * _ramp(most, _AT_A_SWITCH), _ramp(most, _WITHIN))
+        votes = ramp(np.where(known, np.abs(as_corrected) / (np.abs(as_given) + by_chance * deviation), 0), _NEARER)
+        return carried(votes, count)
 
     # Near a plain lapse, the correction no longer has the benefit of the doubt.
     return share(_BY_CHANCE * (1 - maximum_filter1d(share(_BY_CHANCE), _NEARBY)) + 1e-3)
 
 
-def _ramp(values: Floats, ends: tuple[float, float]) -> Floats:
+def carried(votes: Floats, count: Floats) -> Floats:
+    """The verdict on each sample (line, y), from the votes of its stretch. `count` is the share of that which votes."""
+    most = uniform_filter1d(votes, STRETCH) / np.maximum(count, 0.5)
+    return np.maximum(votes * ramp(most, _AT_A_SWITCH), ramp(most, _WITHIN))
+
+
+def ramp(values: Floats, ends: tuple[float, float]) -> Floats:
     return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)

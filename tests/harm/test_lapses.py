@@ -3,9 +3,17 @@
 import numpy as np
 import pytest
 from marks import slow
-from mixtures import SIGMA, far_move, mixture, noisy, restored, rms, striped, surveyed
+from mixtures import SIGMA, far_move, labelled, mixture, noisy, restored, rms, striped, surveyed
+
+import hsiscale
 
 FAULTS = {"offset": lambda values: values + 40 * SIGMA, "gain": lambda values: 2.5 * values}
+FAILURES = {"zero": lambda values: 0 * values, "dim": lambda values: 0.3 * values, "high": lambda values: values + 3}
+QUIET = SIGMA / 10
+
+
+def rough(bands):
+    return mixture(100, 80, 40)[:: 40 // bands] * np.random.default_rng(3).uniform(0.8, 1.2, (100, 80))
 
 
 def spoilt(cube, where, fault="offset"):
@@ -47,7 +55,7 @@ def test_so_does_the_jump_of_a_line_across_the_elements():
 
 @pytest.mark.parametrize("bands", [4, 40])
 def test_a_steady_hot_element_is_corrected_all_along_rough_ground(bands):
-    clean = mixture(100, 80, 40)[:: 40 // bands] * np.random.default_rng(3).uniform(0.8, 1.2, (100, 80))
+    clean = rough(bands)
     cube = striped(noisy(clean))
     cube[2, :, 30] += 15 * SIGMA
     assert np.abs(restored(cube) - clean)[2, :, 30].max() < 5 * SIGMA
@@ -58,3 +66,41 @@ def test_a_stretch_of_garbage_is_no_rate_of_impulses(line):
     cube = noisy(mixture(100, 80, 40))
     cube[line] += np.random.default_rng(3).choice([-20, 20], 25) * SIGMA
     assert surveyed(cube).outlier_rate[7] * 8000 < 2
+
+
+@pytest.mark.parametrize("failure", FAILURES)
+@pytest.mark.parametrize(
+    ("bands", "where"),
+    [(8, np.s_[2:4, :85, 30:31]), (40, np.s_[10:30, 15:, 30:31]), slow(40, np.s_[:, 30:31, :68])],
+)
+def test_a_line_that_fails_in_many_bands_keeps_its_sound_part_on_rough_ground(bands, where, failure):
+    cube = noisy(rough(bands), QUIET)
+    failed = cube.copy()
+    failed[where] = FAILURES[failure](cube[where])
+    assert far_move(restored(cube), restored(failed), where, QUIET) < 3
+
+
+@pytest.mark.parametrize("method", ["subspace-tv", "l0l1htv"])
+@pytest.mark.parametrize("failed", [slow(0), 40])
+def test_masked_elements_are_filled_and_flagged_only_where_they_have_failed(method, failed, tmp_path):
+    cube = noisy(rough(40)[:, :64, :48], QUIET)
+    dead = cube.copy()
+    dead[10:30, :, 30] = 0
+    cube[10:30, :failed, 30] = 0
+    result = hsiscale.restore(labelled(cube), method, stats=surveyed(dead))
+    hsiscale.save(result, tmp_path / "out.zarr", flags=True)
+    after, flags = (
+        hsiscale.open_cube(tmp_path / "out.zarr", variable=name)[10:30, :, 30] for name in ("cube", "flags")
+    )
+    assert (flags[:, :failed] == 2).all() and not flags[:, failed + 2 :].any()
+    assert np.abs(after - cube[10:30, :, 30])[:, failed + 2 :].max() < 5 * QUIET
+    assert (after > 0.1).all()
+
+
+def test_elements_that_are_stuck_at_the_level_of_even_ground_stay_masked(tmp_path):
+    clean = mixture(64, 48, 40)
+    clean[:, 30:] = clean[:, 30:31, 30:31]
+    cube = noisy(clean)
+    cube[5:20, :, 30] = clean[5:20, -1:, 30]
+    hsiscale.save(hsiscale.restore(labelled(cube)), tmp_path / "out.zarr", flags=True)
+    assert (hsiscale.open_cube(tmp_path / "out.zarr", variable="flags")[5:20, :, 30] == 2).all()
