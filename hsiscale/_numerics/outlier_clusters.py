@@ -4,8 +4,8 @@ Among a sample's neighbours the number of impulses is binomial. An outlier is ke
 that distribution allows. Its neighbours are the samples next to it. Where impulses are rare they are also all other
 bands of its pixel, since an odd material misfits here and there across its spectrum.
 
-In a resampled scene one impulse covers 2 x 2 pixels, and a failed element a line two pixels wide. There the neighbours
-in space count only within a full block of 3 x 3 outliers.
+A failing element leaves a line, so neighbours that only continue one do not count. In a resampled scene that line is
+two pixels wide, and one impulse covers 2 x 2 pixels. There they count only within a full block of 3 x 3 outliers.
 
 With few bands an object may misfit in just one, and only its neighbours in space speak for it. To replace it does
 harm, whereas an impulse that stays does none. So there a line counts too, no ray bleeds, and less evidence is enough.
@@ -68,11 +68,12 @@ def keep_clustered_outliers(
     rate: Floats,
     bandwise: Floats,
     resampled: bool,
+    oblique: bool,
 ) -> Floats:
     """Lowers their probability in place. Arrays are (band, y, x), and only the flat `pixels` have outliers.
 
     `excess` is each pixel's squared Mahalanobis distance less twice the rank. `bandwise` is as for `weighted_fit`.
-    Returns how odd each pixel is, from 0 to 1.
+    `oblique` says that a failing element's line may run in any direction. Returns how odd each pixel is, from 0 to 1.
     """
     oddness = np.zeros(values.shape[1:], np.float32)
     mean = rate.mean(keepdims=True)
@@ -88,7 +89,7 @@ def keep_clustered_outliers(
     )
     lowered = np.empty((len(pixels), len(rate)), np.uint8)
     far = np.maximum(excess - _ORDINARY, 0) / _AS_A_MISFIT
-    given = (oddness, far, values, fit, outlier, bandwise, allowed, resampled)
+    given = (oddness, far, values, fit, outlier, bandwise, allowed, resampled, oblique)
     in_parts(lambda part: _lower(pixels[part], lowered[part], *given), len(pixels))
     outlier.reshape(len(rate), -1)[:, pixels] = lowered.T
     return oddness
@@ -118,6 +119,7 @@ def _lower(
     bandwise: Floats,
     allowed: _Allowed,
     resampled: bool,
+    oblique: bool,
 ) -> None:
     bands, rows, columns = values.shape
     near, near_towering, odd_surplus = allowed.near, allowed.near_towering, allowed.odd_surplus
@@ -150,7 +152,7 @@ def _lower(
             odd = allowed.odd_share * _unit(surplus / odd_surplus[band]) * _unit(2 - np.sqrt(own / surplus) / _OWN)
             of_all = near[0, band] + (1 - abs(scale)) * (near_towering[0, band] - near[0, band])
             of_bands = near[1, band] + (1 - abs(scale)) * (near_towering[1, band] - near[1, band])
-            kept = max(spectral + _around(patch, resampled, bands < FEW_BANDS) - of_all, spectral - of_bands)
+            kept = max(spectral + _around(patch, resampled, oblique, bands < FEW_BANDS) - of_all, spectral - of_bands)
             kept = max(0.5 + (kept - 0.5) / np.sqrt(1 + _UNSURE * variance), odd)
             kept = _unit(0.5 + (kept - 0.5) / abs(scale))  # half of a cosmic ray is of no use to anyone
             value, replacement = values[band, y, x], fit[band, y, x]
@@ -161,13 +163,16 @@ def _lower(
 
 
 @kernel
-def _around(patch: Floats, resampled: bool, few: bool) -> float:
+def _around(patch: Floats, resampled: bool, oblique: bool, few: bool) -> float:
     """The neighbours of the middle of 5 x 5 counts, unless one flaw of the sensor explains them."""
     down, across = patch[1, 2] + patch[3, 2], patch[2, 1] + patch[2, 3]
     around = down + across + patch[1, 1] + patch[1, 3] + patch[3, 1] + patch[3, 3]
     if few:
         return float(around)
-    if not resampled:  # a failing element leaves a line
+    if oblique:
+        down = max(patch[1, 1], patch[1, 2], patch[1, 3]) + max(patch[3, 1], patch[3, 2], patch[3, 3])
+        across = max(patch[1, 1], patch[2, 1], patch[3, 1]) + max(patch[1, 3], patch[2, 3], patch[3, 3])
+    if not resampled:
         return float(around * _unit(around - max(down, across)))
     fullest = 0.0
     for block in range(9):

@@ -53,6 +53,7 @@ class Subspace:
     component_noise: Floats | None = None  # with taps: a factor on the noise variance of each whitened component
     resampled: bool = False  # whether one sample of the sensor may have gone into several pixels
     rounding: Floats | float = 0.0  # the deviation of the error that storing a band as whole numbers gave it
+    surveyed: bool = False  # until then, an oblique line of outliers may be a streak that is still to be learnt
 
     @property
     def leverage(self) -> Floats:
@@ -195,7 +196,8 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discoun
     result = Projection(values, fit, outlier, coefficients, lost, np.zeros((rows, columns), np.float32))
     if len(pixels):
         excess = result.distance(1 + model.eigenvalues) - 2 * len(precision)
-        odd = keep_clustered_outliers(values, fit, outlier, pixels, excess, rate, bandwise, model.resampled)
+        geometry = model.resampled, model.surveyed
+        odd = keep_clustered_outliers(values, fit, outlier, pixels, excess, rate, bandwise, *geometry)
         # The samples that are kept belong in the fit, which then no longer depends on which of them it had suspected.
         in_parts(lambda part: weighted_fit.under_verdicts(pixels[part], *fitted), len(pixels))
         result = replace(result, odd=odd)

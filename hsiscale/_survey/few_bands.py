@@ -26,6 +26,8 @@ from hsiscale._survey.robust import MAD
 SOME_BANDS = 64  # fewer may still leave fine texture unpredicted; of more, it adds under a third to real noise
 _PHOTON_BANDS = 12  # with fewer, the texture of bright ground would pass for photon noise in most of them
 _FLATTEST, _FEWEST_WINDOWS = 0.15, 24  # the share of the ground that is used; in less, k s is lost in chance
+_FAULTY = 2.5  # times the detail of the median window in its worst band, which noise and even texture hardly reach
+_REWEIGHTINGS = 3  # since a fault bends the first regression, and so hides
 _PIXELS_PER_BAND = 4  # of fewer, the regression leaves nothing
 _GROWTH = 2.5  # k. Towns at a few metres a pixel have 3, and fields 10.
 _OF_SHARED = 0.8  # of the shared detail's growth is the most that a band's own has, since the smoothest is shared
@@ -53,11 +55,12 @@ def spatial_noise(cube: Floats, mean: Floats, level: Floats, live: Mask, streake
     """
     if live.sum() < _PIXELS_PER_BAND * len(cube) or not (whole := _whole(live, BLOCK)).any():
         return None if len(cube) >= FEW_BANDS else np.sqrt(_PASSING_OF_GROUND * _unpredicted(cube[:, live]))
+    common = level.mean(0)  # with a scale of its own in each band, the ground's detail would no longer cancel
     details: list[Floats] = [
-        detail / np.sqrt(window_means(level, side), dtype=np.float64)
+        detail / np.sqrt(window_means(common, side), dtype=np.float64)
         for detail, side in zip(diagonal_details(cube), (2, 4), strict=True)
     ]
-    weights = _flatness(cube, details, whole)
+    weights = _without_faults(details[0], _flatness(cube, details, whole))
     fine, coarse = (_weighted_covariance(detail, weights) for detail in details)
     at_fine, at_coarse = (_Regression.of(guide, fine, coarse) for guide in (fine, coarse))
     used = at_coarse if len(cube) >= RUN else at_fine  # the ground is plainest there, but two bands cannot cancel it
@@ -82,6 +85,8 @@ def spatial_noise(cube: Floats, mean: Floats, level: Floats, live: Mask, streake
         growth += (at_fine.coarse / at_fine.fine - growth) * np.interp(shared_growth, _VERY_SMOOTH, (1, 0))
         share *= noise_evidence(growth, shared, shared_growth, dark, int(whole.sum()))
     share = np.maximum(share, _PASSING_SHARE if len(cube) < FEW_BANDS else _LEAST_SHARE)
+    # The details were scaled by the common level, which is not each band's own on the flat ground.
+    share /= np.tensordot(window_means(level / common, 2), _weights_of(details[0], weights))
     return np.sqrt(share * used.fine**2 / (used.filters**2 @ used.fine))  # the regression adds the other bands' noise
 
 
@@ -149,6 +154,21 @@ def _flatness(cube: Floats, details: list[Floats], whole: Mask) -> Floats:
     relative = (energy / (np.median(energy[:, rank < count], 1, keepdims=True) + 1e-30)).mean(0)
     weights = np.zeros(whole.shape)
     weights[whole] = np.clip(1.5 - rank / count, 0, 1) / np.maximum(relative, 1) ** 2
+    return weights
+
+
+def _without_faults(fine: Floats, flatness: Floats) -> Floats:
+    """Those weights, lowered for the windows in which one band has far more detail of its own than in the others.
+
+    Garbage that is slight beside the ground's detail may dwarf that, and it is as white as noise.
+    """
+    weights, flat = flatness.copy(), flatness > 0
+    for _ in range(_REWEIGHTINGS):
+        moments = _weighted_covariance(fine, weights)
+        own = np.tensordot(_Regression.of(moments, moments, moments).filters, fine, 1)
+        energy = window_means(own**2, BLOCK - 1)[:, flat]
+        worst = (energy / (np.median(energy, 1, keepdims=True) + 1e-30)).max(0)
+        weights[flat] = flatness[flat] / np.maximum(worst / (_FAULTY * np.median(worst) + 1e-30), 1) ** 2
     return weights
 
 

@@ -29,6 +29,8 @@ _RELIABLE = 0.7  # the share of the tracked swings that two halves of the bands 
 _BETTER = 1.2  # times the variance along straight lines, for tracking to be worth its time
 _STRETCH = 3  # segments: two such stretches fit in a window of the sample
 _FOLLOWED = 0.6  # of a staircase's variance is in the mean along its straight line
+# The steps of one or two lines, and the share of the variance that the others must hold. Real streaks leave them 0.7.
+_A_FEW, _WIDESPREAD = 6, 0.2
 _LEAST_SHARE = 0.05  # of a mode's steps, below which its remaining stripes are less than the noise
 
 
@@ -59,6 +61,7 @@ class Course:
     heading: float
     lines: Lines  # of the upright sample
     variance: Floats  # of the streaks in each band of the residual
+    widespread: bool  # whether they are more than the line or two of a fault
     wander: float = 0.0
 
     @property
@@ -87,7 +90,7 @@ def follow(residual: Floats, sample: Sample, heading: float, given: bool) -> Cou
 
     def course(heading: float, swing: Floats | float = 0.0) -> Course:
         lines = _lines_of_windows(np.full(live.shape, slope_of(heading)) + swing, windows)
-        return Course(heading, lines, _lasting_variance(steps, valid, lines))
+        return Course(heading, lines, *_lasting_variance(steps, valid, lines))
 
     def swing_field(bands: Integers, heading: float) -> Floats:
         field = np.zeros(live.shape)
@@ -140,8 +143,13 @@ def _lines_of_windows(slopes: Floats, windows: list[tuple[slice, slice]]) -> Lin
     return Lines(cells, (max(part.shape[0] for part in parts), width), REACH)
 
 
-def _lasting_variance(steps: Floats, valid: Mask, lines: Lines) -> Floats:
-    """Of stripes, from the covariance of the steps across them in segments two apart, which share no noise."""
+def _lasting_variance(steps: Floats, valid: Mask, lines: Lines) -> tuple[Floats, bool]:
+    """Of stripes, from the covariance of the steps across them in segments two apart, which share no noise.
+
+    Also whether they are widespread.
+    """
     sums, counts = lines.sums(steps, valid), lines.counts(valid)
     pairs = max((counts[2:] * counts[:-2]).sum(), 1)
-    return np.maximum(np.einsum("bsl,bsl->b", sums[:, 2:], sums[:, :-2]) / pairs / 2, 0).astype(np.float64)
+    variance = np.maximum(np.einsum("bsl,bsl->b", sums[:, 2:], sums[:, :-2]) / pairs / 2, 0).astype(np.float64)
+    by_line = np.sort(np.einsum("bsl,bsl->l", sums[:, 2:], sums[:, :-2]))
+    return variance, bool(max(by_line[:-_A_FEW].sum(), 0) >= _WIDESPREAD * by_line.sum())

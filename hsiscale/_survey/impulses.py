@@ -1,13 +1,14 @@
 """First looks at a sample, before there is a model: gross outliers, and the values at which impulses pile up."""
 
 import numpy as np
-from scipy.ndimage import binary_dilation
+from scipy.ndimage import binary_dilation, label
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.filling import median_of_four
 from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._survey.elements import STUCK
+from hsiscale._survey.few_bands import SOME_BANDS
 from hsiscale._survey.robust import FAULTY_SHARE, MAD, narrow, quantiles, steady_quantiles, thinned, thinned_steps
 
 _QUARTILES = [0.25, 0.5, 0.75]
@@ -20,6 +21,7 @@ _NEXT_TO_PILE, _THINNEST = 0.1, 0.2  # deviations; and the least ratio of the de
 _PILE_DENSITY = 4.0  # times that of the values around, so that three in four of a pile's samples are impulses
 _STEP = 1.4  # times the usual step between pixels. With less, the pixels around would be no better than the impulse.
 _NEARER = 0.1  # of a pile's rim, beyond half and three standard errors
+_BY_CHANCE = 0.25  # of a pile's samples may be the ground's, as its density allows
 _WIDEST_STUCK = 8  # lines; so many side by side are no patch
 _PILE_WIDTHS = 2.0 ** -np.arange(2, 24)  # the half-widths that are tried, in noise deviations
 
@@ -127,6 +129,7 @@ def impulse_ranges(cube: Floats) -> Floats:
             in_image = (low <= cube[band]) & (cube[band] <= high)
             # Many bands fill a sample better than its noise, so there even an impulse near the true value is worth it.
             worth = len(cube) >= FEW_BANDS or _stand_out(cube[band], in_image)
+            worth &= len(cube) >= SOME_BANDS or not _of_a_line_and_the_ground(in_image)
             likely = blind and far and worth and hit.sum() < _LARGEST_PILE * len(ordered)
             if likely and not _in_patches(in_image) and (inner or not _approached(cube[band], in_image)):
                 found[band, slot] = pile
@@ -189,6 +192,13 @@ def _stand_out(image: Floats, hit: Mask) -> bool:
         if onto.size and between.size and np.median(onto) > _STEP * np.median(between):
             return True
     return False
+
+
+def _of_a_line_and_the_ground(hit: Mask) -> bool:
+    """Whether a pile is a stuck line, and a few lone samples which have its value by chance and would go with it."""
+    sizes = np.bincount(label(hit, np.ones((3, 3)))[0][hit])
+    few = hit.mean() <= FAULTY_SHARE  # frequent impulses make chains too
+    return bool(few and 0 < sizes[sizes < _SMALLEST_PILE].sum() < _BY_CHANCE * sizes.sum())
 
 
 def _approached(image: Floats, hit: Mask) -> bool:

@@ -142,6 +142,8 @@ def _with_shared(
     if shared.heading is not None:
         residual = np.concatenate(residuals, 2) if len(residuals) > 1 else residuals[0]
         course = heading.follow(residual, sample, shared.heading, search.heading is not None)
+        if search.heading is None and course.heading % 90 and not course.widespread:
+            course = None
     oblique = course is not None and bool(course.wander or course.heading % 90)
     return replace(
         estimate,
@@ -213,21 +215,25 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
 
     if len(shift) < FEW_BANDS:
         measured = replace(measured, photon=measured.photon * photon_share(measured, model))
-    independent, lacking = measured.noise / model.noise, noise.lacking_variance(moments, model)
+    independent: Floats = measured.noise / model.noise
+    lacking = noise.lacking_variance(moments, model)
     # Once a band's noise is found to be small, its lesser impulses pass for signal, and would look like more noise.
     mostly_noise = min(how_noisy(moments, lacking), estimate.mostly_noise)
     # Until streaks have been sought, they would pass for texture.
     trust = mostly_noise if len(shift) < (SOME_BANDS if later else FEW_BANDS) else 1
-    if trust < 1:
-        spatial = _told_in_space(estimate, measured, sums, shift, number >= _ROUNDS)
-        spatial = spatial if len(shift) < FEW_BANDS else np.minimum(spatial, independent)
-        independent = independent**trust * spatial ** (1 - trust)
+    spatial = _told_in_space(estimate, measured, sums, shift, number >= _ROUNDS) if trust < 1 else independent
+
+    def within_spatial(deviation: Floats) -> Floats:
+        """What the other bands leave of a band is texture too, unless they are trusted."""
+        return np.asarray(deviation**trust * np.minimum(spatial, deviation) ** (1 - trust))
+
+    independent = spatial if len(shift) < FEW_BANDS else within_spatial(independent)
     details = Details.of([part.details for part in sums], unseen + lacking)
     details = replace(details, covariances=np.array([derived.apart(part) for part in details.covariances]))
     plain = moments.plain + np.diag(lacking)
     own, fine = details.own_signals(plain, moments.count)
     fine = noise.plausible(model.noise * fine, model.mean, model.span) / model.noise
-    independent = independent ** (1 - own) * fine**own
+    independent = independent ** (1 - own) * within_spatial(fine) ** own
     left = np.minimum(estimate.most_noise / (independent * model.noise), 1)
     independent, own = independent * left, np.maximum(own, 1 - left**2)
     deviation, taps = shared_noise(plain, details, mostly_noise, independent)

@@ -14,8 +14,8 @@ A real object that goes with them is rare by definition, and a tile keeps it as 
 The pixels that stay lose weight with the square of a large distance, as in an M-estimate of scatter (Maronna, 1976).
 Otherwise one just short of going would hold much of the variance along its spectrum, and its fate would show.
 A patch that the regression misses by far only in the mean loses its weight too. So does a line that stands out from all
-others, and a pixel with a gross error that passed for part of a stripe, as in a line of garbage. Such lines stay in the
-sample, so that the tables can mend them.
+others, a foreign one of any direction or length (see `thin_lines`), and a pixel with a gross error that passed for part
+of a stripe, as in a line of garbage. Such lines stay in the sample, so that the tables can mend them.
 """
 
 import numpy as np
@@ -37,6 +37,7 @@ from hsiscale._survey.robust import (
     thinned,
 )
 from hsiscale._survey.spectral import covariance
+from hsiscale._survey.thin_lines import thin_lines
 
 _FAR = 2.0  # times the bulk's extent; only glints, bright roofs and small islands are further out
 _FAR_LINE = 10.0  # times what nine lines in ten stay below. A line that is filled loses little.
@@ -122,8 +123,11 @@ def drop_foreign(image: Floats, dead: Mask) -> Floats:
         if not (gone.any() or failed.any()):
             break
         cube, mean, moments, mended = _centred(image, live)
-    weights *= _line_weights(image, cube, live, mean, moments) * live
-    weights *= _line_weights(image.swapaxes(1, 2), cube.swapaxes(1, 2), live.T, mean, moments)[:, None]
+    given = np.subtract(image, mean, out=white)
+    np.copyto(given, cube, where=(gaps := np.isnan(given)))
+    weights *= 1 - thin_lines(given, gaps, cube, moments, weights)
+    weights *= _line_weights(given, cube, live, mean, moments) * live
+    weights *= _line_weights(given.swapaxes(1, 2), cube.swapaxes(1, 2), live.T, mean, moments)[:, None]
     return np.asarray(weights * live.sum() / max(weights.sum(), 1e-30), np.float32)
 
 
@@ -163,10 +167,10 @@ def _whitening(moments: Floats) -> tuple[Floats, Floats]:
     return vectors / np.sqrt(np.maximum(values, 0) + 1e-9), scale
 
 
-def _line_weights(image: Floats, cube: Floats, live: Mask, mean: Floats, moments: Floats) -> Floats:
+def _line_weights(given: Floats, cube: Floats, live: Mask, mean: Floats, moments: Floats) -> Floats:
     """From 1 to 0 for the few columns that stand far from those beside them, in the metric of the scatter within lines.
 
-    `cube`, `mean` and `moments` are from `_centred`.
+    `cube`, `mean` and `moments` are from `_centred`. `given` is that cube with its gross outliers.
     """
     lengths, some = live.sum(0), np.s_[:: max(len(live) // (2 * _MEDIAN_OF), 1)]
     judged = live[some].sum(0) >= _MEDIAN_OF / 2
@@ -174,11 +178,10 @@ def _line_weights(image: Floats, cube: Floats, live: Mask, mean: Floats, moments
         return np.ones(len(judged))
     sums = cube.sum(1, dtype=np.float64)
     directions, scale = _whitening(moments - sums / np.maximum(lengths, 1) @ sums.T / live.sum())
-    given = np.where(np.isfinite(image[:, some]), image[:, some] - mean, cube[:, some])
     whitening = directions.T / scale
     brighter = whitening @ mean.ravel()
     whitening -= (1 - _BRIGHTNESS) * np.outer(brighter, brighter @ whitening) / (brighter @ brighter + 1e-30)
-    profile = median_where(combine(whitening, given), live[None, some], 1, 0)[:, 0, judged]
+    profile = median_where(combine(whitening, given[:, some]), live[None, some], 1, 0)[:, 0, judged]
     size = np.zeros(len(judged))
     size[judged] = np.linalg.norm(profile - running_median(profile), axis=0)
     return np.interp(size / (np.quantile(size[judged], 1 - TAIL) + 1e-30), _STANDS_OUT, (1, 0))

@@ -93,7 +93,7 @@ class Statistics:
         ranges = np.stack([self.impulse_values - widths, self.impulse_values + widths], 2)
         shared = self.noise_taps, self.unevenness, self.component_noise, self.resampled
         span = self.high - self.low if self.bulk is None else full_span(self.bulk)
-        return Subspace(*spectral, span, scattered, ranges, *shared)
+        return Subspace(*spectral, span, scattered, ranges, *shared, surveyed=True)
 
     @property
     def heading(self) -> float | None:
