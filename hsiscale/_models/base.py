@@ -44,7 +44,7 @@ class Tile:
     def discount(self, stats: Statistics) -> Floats | None:
         return None if stats.discount is None else self.of_elements(stats.discount, stats)
 
-    def of_elements(self, table: Floats, stats: Statistics) -> Floats:
+    def of_elements(self, table: np.ndarray, stats: Statistics) -> np.ndarray:
         """The tile's part of a table (band, element), shaped to broadcast against its data."""
         axis = stats.element_axis
         start = self.row if axis == 1 else self.column
@@ -60,9 +60,9 @@ class Tile:
 
     def tables(self, stats: Statistics) -> dict[int, tuple[Floats, Floats]]:
         """The gains and offsets (band, line) of the tile's lines, by the axis that counts them. NaN masks a line."""
-        axis, tables = stats.element_axis, (stats.gain, np.where(stats.dead, np.nan, stats.offset))
-        gain, offset = (self.of_elements(table, stats).squeeze(3 - axis) for table in tables)
-        jumps = self.line_offsets(stats)
+        axis, tables = stats.element_axis, (stats.gain, stats.offset, stats.dead)
+        gain, offset, dead = (self.of_elements(table, stats).squeeze(3 - axis) for table in tables)
+        offset, jumps = np.where(dead, np.nan, offset), self.line_offsets(stats)
         return {axis: (gain, offset)} | ({} if jumps is None else {3 - axis: (np.ones(jumps.shape), jumps)})
 
     def with_sound_stretches(self, stats: Statistics) -> Self:

@@ -16,7 +16,7 @@ from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.filling import nearest_sound
 from hsiscale._numerics.subspace import Subspace
 
-_LARGE = 3.0  # noise deviations; a smaller correction harms little, and single samples could not contradict it
+LARGE = 3.0  # noise deviations; a smaller correction harms little, and single samples could not contradict it
 _DWARFS, _AROUND = 4.0, 15  # times the median correction of so many lines. Gaussian stripes reach it once in 140.
 _REACH = 4  # lines, within which a neighbour with a smaller correction is sought
 STRETCH = 9  # samples, so that neither an impulse nor a small object decides
@@ -60,7 +60,7 @@ def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> 
 
     The tables (band, x) are of the columns, and NaN masks one. Without any lapse it is the same array.
     """
-    large, masked = dwarfing_corrections(gain, offset, model), np.isnan(offset)
+    large, masked = dwarfing_sizes(gain, offset, model, LARGE) > 0, np.isnan(offset)
     if not large.any():
         return data
 
@@ -82,15 +82,15 @@ def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> 
     return Stretches(bands, columns, share).undone(data, data, gain, offset)
 
 
-def dwarfing_corrections(gain: Floats, offset: Floats, model: Subspace, least: float = _LARGE) -> Mask:
-    """(band, x): those that exceed so many noise deviations, and are far larger than those beside them."""
+def dwarfing_sizes(gain: Floats, offset: Floats, model: Subspace, least: float) -> Floats:
+    """(band, x): of the corrections that exceed so many noise deviations and dwarf those beside them, or else 0."""
     signal = np.sqrt(model.signal_variance)[:, None]
     size = np.hypot((offset + (gain - 1) * model.mean[:, None]) / model.noise[:, None], (gain - 1) * signal) / gain
     size[np.isnan(size)] = 0
     around = sliding_window_view(np.pad(size, ((0, 0), (_AROUND // 2,) * 2), "reflect"), _AROUND, 1)
     large = size > least
     large[large] = size[large] > _DWARFS * np.median(around[large], 1)
-    return np.asarray(large)
+    return np.where(large, size, 0)
 
 
 def _slopes(model: Subspace, bands: Integers, guides: Integers) -> Floats:

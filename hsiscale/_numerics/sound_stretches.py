@@ -15,7 +15,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from hsiscale._arrays import Floats, Integers, Mask
-from hsiscale._numerics.lapses import STRETCH, Stretches, carried, dwarfing_corrections, ramp
+from hsiscale._numerics.lapses import LARGE, STRETCH, Stretches, carried, dwarfing_sizes, ramp
 from hsiscale._numerics.subspace import Subspace
 
 _OF_NOISE = 1.5  # the variance of a bend in white noise
@@ -35,10 +35,10 @@ _UPPER_QUARTILE = 1.32  # of a squared normal
 
 def sound_stretches(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> Stretches:
     """In the data (band, y, x). The tables (band, x) are of the columns, and NaN masks one."""
-    masked = np.isnan(offset)
-    doubtful = masked | dwarfing_corrections(gain, offset, model, _FELT)
+    masked, sizes = np.isnan(offset), dwarfing_sizes(gain, offset, model, _FELT)
+    doubtful = masked | (sizes > 0)
     run, longest = np.zeros((2, data.shape[2]))
-    for leverage, marks in zip(model.leverage, masked | dwarfing_corrections(gain, offset, model), strict=True):
+    for leverage, marks in zip(model.leverage, masked | (sizes > LARGE), strict=True):
         run = (run + leverage) * marks
         np.maximum(longest, run, out=longest)
     ordinary = np.flatnonzero(longest < _POORLY)
