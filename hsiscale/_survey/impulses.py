@@ -11,7 +11,7 @@ from hsiscale._survey.elements import STUCK
 from hsiscale._survey.few_bands import SOME_BANDS
 from hsiscale._survey.robust import FAULTY_SHARE, MAD, narrow, quantiles, steady_quantiles, thinned, thinned_steps
 
-_QUARTILES = [0.25, 0.5, 0.75]
+QUARTILES = [0.25, 0.5, 0.75]
 _GROSS = 4  # deviations, which noise reaches once in 16,000 samples
 _UNSHARED = np.float32(0.6)  # of an impulse's departure is left after taking away that of the pixels around it
 _RAMP = np.float32(0.3)  # of either limit, over which a sample fades out. One that flipped could outweigh the noise.
@@ -56,7 +56,7 @@ def _neighbour_median(pixels: Floats, centre: Floats, spread: Floats, out: Float
 
 def without_gross_outliers(cube: Floats) -> Floats:
     """A copy in which gaps, and samples far from their spectral neighbours, take those neighbours' median."""
-    result = spectral_median(cube, steady_quantiles(thinned(cube), _QUARTILES))
+    result = spectral_median(cube, steady_quantiles(thinned(cube), QUARTILES))
     limit = _GROSS * MAD * steady_quantiles(np.abs(thinned(cube) - thinned(result, like=cube)), [0.5])[0]
     _keep_plausible(cube, result, np.where(limit > 0, limit, np.inf).astype(np.float32))
     return result
@@ -101,7 +101,7 @@ def impulse_ranges(cube: Floats) -> Floats:
     whereas impulses fall without regard to it. Impulses of any other value are left to the robust fit.
     """
     sample = thinned(cube)
-    predicted = spectral_median(sample[:, None], quantiles(sample, _QUARTILES))[:, 0]
+    predicted = spectral_median(sample[:, None], quantiles(sample, QUARTILES))[:, 0]
     deviations = MAD * quantiles(np.abs(sample - predicted), [0.5])[0]
     if cube.shape[2] > 2:  # in a band that the others do not predict, a whole field would be narrower than that
         in_space = MAD * quantiles(np.abs(thinned_steps(cube, 2)), [0.5])[0]
@@ -142,7 +142,7 @@ def _matched(guess: Floats, line: Floats, sound: Mask) -> Floats:
     """With the quartiles of the sound samples. A large pile has moved those that the guess was made with."""
     if not sound.any():
         return guess
-    given, wanted = np.quantile([guess[sound], line[sound]], _QUARTILES, 1).T
+    given, wanted = np.quantile([guess[sound], line[sound]], QUARTILES, 1).T
     if not (np.diff(wanted).all() and np.ptp(given)):  # they are mostly another pile
         return guess
     return np.asarray(wanted[1] + (guess - given[1]) * np.ptp(wanted) / np.ptp(given))

@@ -12,6 +12,7 @@ from hsiscale._numerics.subspace import Subspace
 from hsiscale._survey.fit import finished
 from hsiscale._survey.hot_elements import hot_offsets
 from hsiscale._survey.imputation import screen_with_guess
+from hsiscale._survey.oversampled import drop_oversampled
 from hsiscale._survey.robust import signal_range
 from hsiscale._survey.rounds import Estimate, alternate
 from hsiscale._survey.sample import Sample, Swath, SwathWindows
@@ -65,9 +66,14 @@ def sample_statistics(
     return steps.alone(_described, begun.sample, estimate, begun.hot, blank)
 
 
-def start(swaths: Sequence[SwathWindows], blank: Statistics, search: Search) -> Start:
-    """Screening may take the last samples of a band that is nearly all clipped. Then it ends with the bands left."""
+def start(swaths: Sequence[SwathWindows], blank: Statistics, search: Search, census: Floats | None) -> Start:
+    """`census` has spectra from all over a scene that is not sampled whole.
+
+    Screening may take the last samples of a band that is nearly all clipped. Then it ends with the bands left.
+    """
     sample = _sample_of(swaths, blank, True)
+    if census is not None:
+        drop_oversampled(sample, census[blank.active], blank.bounds)
     hot = _take_hot_offsets(sample, search)
     guess, weights = screen_with_guess(sample.image, sample.dead)
     sample = replace(sample, guess=guess, weights=weights)
@@ -142,6 +148,7 @@ def _swath_stripes(sample: Sample, swath: Swath, stats: Statistics, search: Sear
     tables, model, hot = Tables.none(sample), stats.subspace, _take_hot_offsets(sample, search)
     if search.columns:
         tables = _roughly(sample, tables, model, search, elements)
+        tables = replace(tables, columns=tables.columns.without_bent_gains(sample.dead))
     tables = refined(IN_ORDER, [sample], tables, model, search, elements)
     found, own = (tables.checked(sample, model) if elements else tables.columns).after(hot), swath.own
     gain, discount = (
@@ -157,7 +164,8 @@ def _roughly(sample: Sample, tables: Tables, model: Subspace, search: Search, el
         return refined(IN_ORDER, [sample], tables, model, search, elements)
     thin = replace(sample, image=sample.image[:, ::step].copy(), weights=sample.weights[::step], windows=[])
     found = refined(IN_ORDER, [thin], Tables.none(thin), model, search, elements).columns
-    return replace(tables, columns=replace(tables.columns, gain=found.gain, offset=found.offset))
+    dead = found.dead & (found.discount < 1)  # a noisy element takes more rows to judge
+    return replace(tables, columns=replace(tables.columns, gain=found.gain, offset=found.offset, dead=dead))
 
 
 def _take_hot_offsets(sample: Sample, search: Search) -> Floats | None:

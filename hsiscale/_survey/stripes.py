@@ -43,6 +43,8 @@ _FEWEST_SAMPLES = 3  # that clipping leaves a line in one band of many. Their me
 _WIDEST_GAINS = 0.1  # deviation of the prior for ordinary elements; a flat column says nothing of its gain
 _GAINS = 0.25, 4.0  # the range of a correction; a weaker element is masked
 _GAINS_OF_FEW = 0.9, 1.1  # the same where too few bands predict the signal for a larger one to be believed
+_PLAIN_GAINS = 1.5, 2.5  # their variance over their error's, which chance and the model's misfit raise to the first
+_PLAIN_GAIN = 4.0, 6.0  # standard errors; chance gives a few of a detector's 100,000 elements the first
 _PRIOR_ROUNDS = 10  # more change the result by under 0.02 dB
 _TRIMMING_ROUNDS = 3  # each leaves the leverage of the wild bands, usually a tenth
 _FIRST_SHARE = 0.02  # of the lines in the wide part of the prior, before it is fitted
@@ -95,6 +97,11 @@ class Stripes:
             return self
         kept = 1 - shares[:, None]
         return replace(self, gain=1 + kept * (self.gain - 1), offset=kept * self.offset)
+
+    def without_bent_gains(self, masked: Mask) -> Self:
+        """Dead elements that were not yet `masked` have bent their lines' fit, which no later round would undo."""
+        bent = (self.dead & ~masked & (self.discount < 1)).any(0)
+        return replace(self, gain=np.where(bent, 1, self.gain), offset=np.where(bent, 0, self.offset))
 
     def after(self, taken: Floats | None) -> Self:
         """With the offsets that were taken from the image before these were fitted."""
@@ -196,7 +203,7 @@ def refined(levels: Levels, beyond: Floats, model: Subspace, elements: bool, wan
         observed = np.where(long, gain * (1 + fits.slope) - 1, 0)
         error = np.where(long, error / np.maximum(fits.spread, 1e-9), np.inf)
         slope, _, _ = _shrunk(observed, error, basis[:, :0], _WIDEST_GAINS**2)
-        gain = np.clip(1 + slope, *(_GAINS if len(gain) >= FEW_BANDS else _GAINS_OF_FEW))
+        gain = np.clip(1 + slope * _believed(observed, error), *(_GAINS if len(gain) >= FEW_BANDS else _GAINS_OF_FEW))
     if not wanted:
         share = evidence.share(plain)
         level, gain = share * level, 1 + share * (gain - 1)
@@ -204,6 +211,22 @@ def refined(levels: Levels, beyond: Floats, model: Subspace, elements: bool, wan
     dead, discount = stripes.dead, stripes.discount
     result = Stripes(gain, offset, dead, slit, discount, evidence.variance, evidence.widespread, bool(plain.max() > 1))
     return result if wanted or result.found else Stripes.none(dead, discount)
+
+
+def _believed(slopes: Floats, error: Floats) -> Floats:
+    """From 0 to 1, where the gains (band, line) plainly differ, or one plainly differs from the rest.
+
+    A gain that chance might have given does next to nothing for the ground that it was fitted on. But if that was
+    dark and even, as water is, its error grows to many noise deviations on bright ground.
+    """
+    known, of_steps = np.isfinite(error), error[:, 1:] + error[:, :-1]
+    if not of_steps.size:
+        return np.zeros(slopes.shape)
+    squares = (slopes - median_where(slopes, known, 1, 0)) ** 2 / error
+    alone = np.sqrt(squares / np.maximum(MAD**2 * median_where(squares, known, 1, 0), 1))
+    # Ground that the model misfits gives neighbouring lines the same slope, so the steps between them tell.
+    spread = MAD**2 * median_where(np.diff(slopes) ** 2 / of_steps, np.isfinite(of_steps), 1, 0)
+    return np.maximum(np.interp(spread, _PLAIN_GAINS, (0, 1)), np.interp(alone, _PLAIN_GAIN, (0, 1)))
 
 
 def _from_steps(

@@ -132,7 +132,7 @@ def notes_on(stats: Statistics, stripes: StripeChoice, mapped: bool) -> Iterator
 
 def _with_tables(view: "_View", found: steps.Sampled, striped: bool) -> Statistics:
     """The sample holds a few of the columns and rows. Those of a larger scene are fitted swath by swath."""
-    stats, whole = found.stats, view.scene.shape[1] * view.scene.shape[2] <= SAMPLE_PIXELS
+    stats, whole = found.stats, view.sampled_whole
     search = Search(striped, found.rows.found)
     elements = [found.columns] if whole else view.stripes(steps.element_stripes, ELEMENT_WINDOWS, stats, search)
     stats = steps.with_elements(stats, elements)
@@ -169,6 +169,10 @@ class _View:
     def turn(self) -> "_View":
         return replace(self, turned=not self.turned)
 
+    @property
+    def sampled_whole(self) -> bool:
+        return self.scene.shape[1] * self.scene.shape[2] <= SAMPLE_PIXELS
+
     @cached_property
     def constant(self) -> Mask:
         lines = self.census.rows if self.turned else self.census.columns
@@ -181,7 +185,8 @@ class _View:
 
     def fitted(self, blank: Statistics, search: Search) -> steps.Sampled:
         swaths = self._swaths(spectral_swaths)
-        begin, windows = self._call(swaths, self.constant, steps.start, (blank, search))
+        spectra = None if self.sampled_whole else self.census.spectra
+        begin, windows = self._call(swaths, self.constant, steps.start, (blank, search, spectra))
         plan = partial(steps.sample_statistics, begin, len(swaths), blank)
         if len(swaths) == 1:  # a chain of steps, which only threads can share
             return self.scene.alone("fitting", (partial(plan, IN_ORDER), windows))

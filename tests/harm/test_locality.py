@@ -93,16 +93,6 @@ def test_a_percent_of_scattered_garbage_does_not_sway_the_statistics():
     assert np.abs(restored(cube, stats=stats) - undisturbed("subspace-tv"))[:, ~hit].max() < 3 * SIGMA
 
 
-@pytest.mark.slow
-def test_a_patch_that_fills_a_window_of_the_sample_does_not_sway_it():
-    cube = noisy(mixture(480, 480, 20))
-    plain = surveyed(cube)
-    for row in range(0, 480, 96):
-        spoilt = cube.copy()
-        spoilt[:, row : row + 48, 48:96] *= 1e4
-        np.testing.assert_allclose(surveyed(spoilt).noise, plain.noise, rtol=0.02)
-
-
 @pytest.mark.parametrize("sigma", [0, 1e-4])
 def test_many_plain_fields_without_noise_are_not_harmed(sigma):
     fields = np.random.default_rng(0).integers(0, 14, (10, 10)).repeat(8, 0).repeat(8, 1)

@@ -1,0 +1,74 @@
+"""A scene that is larger than its sample. A fault of 1 % of it can take far more of the windows that are fitted."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from marks import slow
+from mixtures import SIGMA, far_move, mixture, noisy, restored, rms, smooth_spectra, striped, surveyed
+
+from hsiscale._survey.sample import CELL, spectral_swaths
+
+SIDE, BANDS = 480, 24
+SWATHS = spectral_swaths(np.full((SIDE // CELL,) * 2, CELL**2), SIDE, SIDE)
+WINDOW = SWATHS[1].rows[1], SWATHS[1].columns
+
+
+@cache
+def plain():
+    cube = noisy(mixture(SIDE, SIDE, BANDS))
+    return cube, surveyed(cube)
+
+
+FAULTS = {
+    "offset in one band": (np.s_[7:8], lambda part: part + 0.5),
+    "faint offset": (np.s_[7:8], lambda part: part + 8 * SIGMA),
+    "two bands scaled": (np.s_[7:9], lambda part: part * 4),
+    "half of the bands zero": (np.s_[5:17], lambda part: part * 0),
+    "garbage": (np.s_[3:9], lambda part: noisy(part, 0.4, seed=9)),
+    "wild": (np.s_[:], lambda part: part * 1e4),
+}
+
+
+@pytest.mark.parametrize("name", [name if "one" in name or "garb" in name else slow(name) for name in FAULTS])
+def test_a_patch_that_fills_a_window_does_not_sway_the_statistics(name):
+    (cube, before), (bands, fault) = plain(), FAULTS[name]
+    spoilt, where = cube.copy(), (bands, *WINDOW)
+    spoilt[where] = fault(cube[where])
+    stats = surveyed(spoilt)
+    assert stats.rank == before.rank
+    np.testing.assert_allclose(stats.noise, before.noise, rtol=0.02)
+    assert far_move(restored(cube, stats=before), restored(spoilt, stats=stats), where) < 3
+
+
+def test_a_material_that_one_window_holds_is_learnt_if_the_scene_has_more_of_it():
+    cube, before = plain()
+    sampled = np.zeros((SIDE, SIDE), bool)
+    for swath in SWATHS:
+        for rows in swath.rows:
+            sampled[rows, swath.columns] = True
+    covered = ~sampled & (np.arange(SIDE) < SIDE // 10)[:, None]
+    covered[WINDOW] = True
+    spectrum = smooth_spectra(1, BANDS, 7)[0]
+    cube = cube + (0.1 * np.sin(np.arange(BANDS)) * spectrum).astype("f4")[:, None, None] * covered
+    assert surveyed(cube).rank == before.rank + 1
+
+
+def test_dark_water_lends_no_gains_to_bright_land():
+    """Chance gives some elements a slope on the water. The land that no window holds would show it as a stripe."""
+    clean = 0.1 * mixture(SIDE, 192, 40)
+    clean[:, -12:] *= 60
+    offsets = SIGMA * np.random.default_rng(3).standard_normal((40, 1, 192))
+    stats = surveyed(noisy(clean + offsets, SIGMA / 4))
+    assert stats.stripes == "columns"
+    assert (np.abs(stats.gain - 1) * clean[:, -12:].max((1, 2))[:, None] / stats.noise[:, None]).max() < 3
+
+
+@pytest.mark.parametrize("rows", [SIDE, slow(160)])
+def test_dead_elements_with_noise_on_them_do_not_bend_the_gains_of_their_column(rows):
+    clean = mixture(rows, 240, 40)
+    cube = striped(noisy(clean, SIGMA / 2))
+    for column, band in zip(range(10, 240, 10), range(7, 30), strict=True):
+        cube[[band, band + 2], :, column] = noisy(np.zeros((2, rows)), SIGMA / 2, seed=band)
+    error = restored(cube) - clean
+    assert max(rms(error[:, :, column]) for column in range(10, 240, 10)) < 2 * rms(error[:, :, 5::10])
