@@ -17,8 +17,8 @@ from hsiscale._numerics.filling import nearest_sound
 from hsiscale._numerics.subspace import Subspace
 
 LARGE = 3.0  # noise deviations; a smaller correction harms little, and single samples could not contradict it
-_DWARFS, _AROUND = 4.0, 15  # times the median correction of so many lines. Gaussian stripes reach it once in 140.
-_REACH = 4  # lines, within which a neighbour with a smaller correction is sought
+_DWARFS, _AROUND = 4.0, 25  # times the median correction of so many lines, of which a scratch takes up to a dozen
+_REACH = 7  # lines, within which a neighbour with a smaller correction is sought. That is half of such a scratch.
 STRETCH = 9  # samples, so that neither an impulse nor a small object decides
 _NEARER = 0.75, 1.5  # times as near to the expectation as it came, from no vote for a lapse to a whole one
 _BY_CHANCE = 4.0  # deviations of the expectation are added to the nearer one, since rough ground may cancel a stripe

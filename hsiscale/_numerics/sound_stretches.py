@@ -21,6 +21,7 @@ from hsiscale._numerics.subspace import Subspace
 _OF_NOISE = 1.5  # the variance of a bend in white noise
 _FELT = 1.0  # noise deviations. A fault leaks into the corrections of sound bands, and those of this size go with it.
 _POORLY = 0.75  # the leverage of a run of bands, from which the others predict it worse than it is measured
+_LONG_RUN = 4.5  # bands. Whatever their leverage, a fault in more has bent the corrections of those that would guide.
 _REACH = 4  # lines, within which the ordinary ones are sought
 _ORDINARY = 4.0, 8.0  # times their Q, which few pixels of a sound line exceed
 _AS_A_FILL = 2.0, 4.0  # the same, at which the fault is about as large as the error of a fill
@@ -38,7 +39,7 @@ def sound_stretches(data: Floats, gain: Floats, offset: Floats, model: Subspace)
     masked, sizes = np.isnan(offset), dwarfing_sizes(gain, offset, model, _FELT)
     doubtful = masked | (sizes > 0)
     run, longest = np.zeros((2, data.shape[2]))
-    for leverage, marks in zip(model.leverage, masked | (sizes > LARGE), strict=True):
+    for leverage, marks in zip(np.maximum(model.leverage, _POORLY / _LONG_RUN), masked | (sizes > LARGE), strict=True):
         run = (run + leverage) * marks
         np.maximum(longest, run, out=longest)
     ordinary = np.flatnonzero(longest < _POORLY)

@@ -1,5 +1,7 @@
 """An element or a line that is bad for a part of its length keeps the samples of the rest."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from marks import slow
@@ -44,6 +46,25 @@ def test_so_it_does_where_the_survey_saw_only_the_bad_part(method, turn):
     where = np.s_[7:8, :40, 30:32]
     before, after = restored(turn(cube), method=method), restored(turn(spoilt(cube, where)), method=method, stats=stats)
     assert far_move(turn(before), turn(after), where) < 3
+
+
+def test_so_it_does_on_a_scratch_of_a_dozen_elements():
+    cube, where = striped(noisy(mixture(64, 80, 40))), np.s_[7:8, :, 30:42]
+    stats = surveyed(spoilt(cube, where))
+    assert (stats.offset[7, 30:42] > 20 * SIGMA).all()
+    where = np.s_[7:8, :40, 30:42]
+    assert far_move(restored(cube), restored(spoilt(cube, where), stats=stats), where) < 3
+
+
+def test_so_do_corrections_in_a_run_of_bands_that_the_others_predict_well():
+    cube = striped(noisy(mixture(100, 80, 120)))
+    stats, where = surveyed(cube), np.s_[50:57, :60, 30:32]
+    offset = stats.offset.copy()
+    offset[50:57, 30:32] += 5 * SIGMA
+    dead = stats.dead.copy()
+    dead[45:50, 30:32] = True
+    after = restored(spoilt(cube, where), stats=replace(stats, offset=offset, dead=dead))
+    assert far_move(restored(cube), after, where) < 3
 
 
 def test_so_does_the_jump_of_a_line_across_the_elements():
