@@ -98,6 +98,7 @@ class Census:
     gaps: Mask  # the bands that some live pixel lacks
     peaks: Peaks
     spectra: Floats  # (band, pixel): a uniform sample, in which no patch has more than its share
+    beside: Floats  # the same of a diagonal neighbour of each
 
     @classmethod
     def of(cls, block: Floats, good: Mask, share: float, seed: Sequence[int]) -> "Census":
@@ -117,21 +118,22 @@ class Census:
             gaps,
             Peaks.of(block, columns[1]),
             block[:, y, x],
+            block[:, np.abs(y - 1) % height, np.abs(x - 1) % width],
         )
 
     @classmethod
     def side_by_side(cls, *parts: "Census") -> "Census":
         rows, columns = Lines.merged([part.rows for part in parts]), Lines.joined([part.columns for part in parts])
         gaps = np.logical_or.reduce([part.gaps for part in parts])
-        peaks, spectra = Peaks.merged([part.peaks for part in parts]), np.hstack([part.spectra for part in parts])
-        return cls(rows, columns, np.hstack([part.cells for part in parts]), gaps, peaks, spectra)
+        cells, *pixels = (np.hstack([vars(part)[name] for part in parts]) for name in ("cells", "spectra", "beside"))
+        return cls(rows, columns, cells, gaps, Peaks.merged([part.peaks for part in parts]), *pixels)
 
     @classmethod
     def stacked(cls, *parts: "Census") -> "Census":
         return cls.side_by_side(*(part.transposed() for part in parts)).transposed()
 
     def transposed(self) -> "Census":
-        return Census(self.columns, self.rows, self.cells.T, self.gaps, self.peaks, self.spectra)
+        return Census(self.columns, self.rows, self.cells.T, self.gaps, self.peaks, self.spectra, self.beside)
 
     def varying_bands(self) -> Mask:
         return self.columns.low.min(1) < self.columns.high.max(1)

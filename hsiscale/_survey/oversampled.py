@@ -5,7 +5,8 @@ The census has pixels from all over the scene, among which it has only its share
 
 With C the covariance of the sample and W the second moments of one window, the leading solutions of W v = s C v are
 the filters that best tell that window from the rest (Fisher, 1936). A patch goes if such a filter puts it far beyond
-nearly all of the census. If it was real, the sample is left as it would be had the window missed it.
+nearly all of the census. Both are judged by the lesser of two diagonal neighbours, since an impulse or a stripe seldom
+strikes both. If the patch was real, the sample is left as it would be had the window missed it.
 """
 
 import numpy as np
@@ -16,56 +17,58 @@ from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.extremes import Bounds
 from hsiscale._numerics.images import combine
 from hsiscale._survey.impulses import QUARTILES, spectral_median
-from hsiscale._survey.robust import BEYOND_A_FLAW, FAULTY_SHARE, narrow, quantiles
+from hsiscale._survey.robust import FAULTY_SHARE, quantiles
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.spectral import covariance
 
+_MOST_WINDOWS = 32  # a narrow scene has more, and screening withstands a fault that fills one of those
 _FILTERS = 2  # of each window, since its ground may be unusual too
-_FOREIGN = 2.0  # times what all but FAULTY_SHARE of the census stay below, which is 4.7 deviations of Gaussian noise
+# Times what all but FAULTY_SHARE of the census stay below, and the share of the sample that must exceed that in one
+# window. Screening withstands a hundredth of plain faults, and a patch that is only just unusual must fill half of it.
+_FOREIGN = (2.0, 0.01), (1.3, 0.03)
 _CROWD, _CROWDED = 5, 0.45  # the side of a square, and the share of it. Impulses and thin lines take less.
-_OF_A_STRIP = 2 / 3  # of a swath's length, which is more than two of its four windows
-_TOO_MANY = 0.01  # of the sample, in one window; screening withstands fewer
 _OVERSAMPLED = 1.5  # times their share of the census, which chance seldom misses by so much
 _ROUNDING = 1e-9  # of a band's variance, for bands that repeat each other
 
 
 def drop_oversampled(sample: Sample, census: Floats, bounds: Bounds) -> None:
-    """In place. `census` is (band, pixel)."""
+    """In place. `census` (band, 2, pair) holds diagonal neighbours."""
     live = np.asarray(np.isfinite(sample.image).any(0))
     low, high = np.maximum(bounds.lowest, bounds.fill), np.minimum(bounds.highest, bounds.ceiling)
-    census = np.where((low[:, None] < census) & (census < high[:, None]), census, np.nan)
-    census = census[:, np.isfinite(census).any(0)]
-    if not live.any() or not census.size:
+    census = np.where((low[:, None, None] < census) & (census < high[:, None, None]), census, np.nan)
+    census = census[:, :, np.isfinite(census).any(0).all(0)]
+    if len(sample.windows) > _MOST_WINDOWS or not live.any() or not census.size:
         return
-    quartiles = quantiles(census, QUARTILES)
-    cube, judges = (_bridged(image, quartiles) for image in (sample.image, census[:, None]))
+    quartiles = quantiles(census[:, 0], QUARTILES)
+    cube, census = (_bridged(image, quartiles) for image in (sample.image, census))
     mean = cube.mean((1, 2), where=live, dtype=np.float64, keepdims=True).astype(np.float32)
     cube -= mean
     cube *= live
     filters = _filters(cube, sample.windows)
-    of_census = combine(filters, judges - mean)[:, 0]
-    middle = np.median(of_census, 1, keepdims=True)
-    usual = np.quantile(np.abs(of_census - middle), 1 - FAULTY_SHARE, axis=1, keepdims=True) + 1e-30
-    shares = (np.abs(of_census - middle) > _FOREIGN * usual).mean(1)
-    sizes = np.abs(combine(filters, cube) - middle[:, None]) / usual[:, None] * live
-    for size, share in zip(sizes, shares, strict=True):
-        sample.image[:, _patches(size, share, live, sample.windows)] = np.nan
+    for in_sample, in_census in zip(combine(filters, cube), combine(filters, census - mean), strict=True):
+        middle = np.median(in_census)
+        sizes = np.abs(in_sample - middle) * live, np.abs(in_census - middle).min(0)
+        sample.image[:, _patches(*sizes, int(live.sum()), sample.windows)] = np.nan
 
 
-def _patches(size: Floats, share: float, live: Mask, windows: list[tuple[slice, slice]]) -> Mask:
-    """Those along one filter, if they are oversampled. They have this `share` of the census."""
-    core = (size > _FOREIGN) & _crowded(size > _FOREIGN, live)
-    most = max(core[window].sum() for window in windows)
-    if most < _TOO_MANY * live.sum() or core.sum() < _OVERSAMPLED * share * live.sum():
-        return np.zeros_like(live)
+def _patches(size: Floats, in_census: Floats, pixels: int, windows: list[tuple[slice, slice]]) -> Mask:
+    """The oversampled ones along one filter, given the sizes of the sample's pixels and of the census's pairs."""
+    usual, found = np.quantile(in_census, 1 - FAULTY_SHARE), np.zeros(size.shape, bool)
+    of_pairs = np.pad(np.minimum(size[1:, 1:], size[:-1, :-1]), (1, 0))
+    for times, too_many in _FOREIGN:
+        core = (of_pairs > times * usual) & _crowded(of_pairs > times * usual)
+        share, in_one_window = core.sum() / pixels, max(core[window].sum() for window in windows) / pixels
+        # A strip crosses a few windows, whereas what is scattered over many is ground.
+        if share * in_one_window > too_many**2 and share > _OVERSAMPLED * (in_census > times * usual).mean():
+            found |= core
+    if not found.any():
+        return found
     # A fault that scales a band is fainter on dark ground.
-    return np.asarray(binary_dilation(binary_propagation(core, mask=_crowded(size > 1, live)), np.ones((3, 3))))
+    return np.asarray(binary_dilation(binary_propagation(found, mask=_crowded(size > usual)), np.ones((3, 3))))
 
 
-def _crowded(marked: Mask, live: Mask) -> Mask:
-    """Except for the runs of a few columns that are marked all along. They stay, or no table would mend them."""
-    crowded = uniform_filter(marked.astype(np.float32), _CROWD) > _CROWDED
-    return np.asarray(crowded & ~narrow(crowded.sum(0) > _OF_A_STRIP * live.sum(0), BEYOND_A_FLAW // 2))
+def _crowded(marked: Mask) -> Mask:
+    return np.asarray(uniform_filter(marked.astype(np.float32), _CROWD) > _CROWDED)
 
 
 def _bridged(image: Floats, quartiles: Floats) -> Floats:

@@ -5,6 +5,7 @@ these go:
 
 - pixels that lie far outside the bulk of the scene over a run of bands;
 - lines that stand far from the lines beside them, in a minority of the bands;
+- columns that stand still on most of their length, in a minority of the bands;
 - pixels whose distance x' C^-1 x is many times the median, as in a corrupt frame (Mahalanobis, 1936);
 - patches that stand alone along their own spectrum, and hide from that distance by their number (see `patches`);
 - patches in which one band's regression on the others, C^-1 x, misses by far more than nearly everywhere else.
@@ -19,6 +20,7 @@ of a stripe, as in a line of garbage. Such lines stay in the sample, so that the
 """
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.extremes import Bounds, screened
@@ -30,8 +32,10 @@ from hsiscale._survey.robust import (
     FAULTY_MISFIT,
     NEIGHBOURS,
     TAIL,
+    WIDEST_FAULT,
     column_departures,
     median_where,
+    narrow,
     quantiles,
     running_median,
     thinned,
@@ -42,6 +46,7 @@ from hsiscale._survey.thin_lines import thin_lines
 _FAR = 2.0  # times the bulk's extent; only glints, bright roofs and small islands are further out
 _FAR_LINE = 10.0  # times what nine lines in ten stay below. A line that is filled loses little.
 _LEAST_STEP = 0.03  # of the bulk's extent is added to that, for ground so flat that nine lines in ten have no step
+_STUCK, _VARYING = 0.7, 0.25  # shares of a line's steps that are zero. Noise of one count gives about the second.
 _DISTANT = 40.0  # times the bands, or the median distance. Where 1 % of the pixels are garbage, they have 100 times.
 _ORDINARY = 4.0  # times the same, up to which a pixel has its full weight
 _COLUMN = 5.0  # times FAULTY_MISFIT for a column, since the tables correct one of up to 55 deviations well
@@ -55,7 +60,7 @@ _MEDIAN_OF = 15  # pixels of a line, of which a patch takes few
 
 
 def drop_far(image: Floats, dead: Mask, bulk: Floats, rows: bool) -> None:
-    """In place, by the first two rules, which are cheap. A column that goes is marked in `dead` (band, column).
+    """In place, by the first three rules, which are cheap. A column that goes is marked in `dead` (band, column).
 
     `rows` asks to judge those too. A fit that is made column by column is robust to one.
     """
@@ -63,7 +68,7 @@ def drop_far(image: Floats, dead: Mask, bulk: Floats, rows: bool) -> None:
     near = screened(image, np.arange(len(image)), live, Bounds.around(bulk, None, _FAR), shoulder=1).live
     image[:, live & ~near] = np.nan
     if len(image) >= FEW_BANDS:  # of fewer, the others could not stand in for it
-        failed = _far_columns(image, bulk)
+        failed = _far_columns(image, bulk) | _stuck_columns(image)
         dead |= failed
         image.swapaxes(1, 2)[failed] = np.nan
         if rows:
@@ -95,6 +100,20 @@ def _far_columns(image: Floats, bulk: Floats) -> Mask:
         by_row = some[band] - running_median(np.where(np.isnan(some[band]), np.nanmedian(some[band]), some[band]))
         far[band] &= np.abs(median_where(by_row, np.isfinite(by_row), 0, 0)[0]) > np.abs(departures[band]) / 2
     return far
+
+
+def _stuck_columns(image: Floats) -> Mask:
+    """The census finds those that never vary, but not if a fault crosses them. That would also mislead their fit."""
+    step = max(image.shape[1] // (2 * _MEDIAN_OF), 1)
+    steps = image[:, 1::step] - image[:, :-1:step]
+    pairs = np.isfinite(steps).sum(1)
+    ties = (steps == 0).sum(1) / np.maximum(pairs, 1)
+    stuck = (ties > _STUCK) & (pairs >= _MEDIAN_OF)
+    if not stuck.any():
+        return stuck
+    # Ground that is calm, or clipped at a floor, stands still in the columns beside it too, or in many bands.
+    beside = maximum_filter1d(np.where(pairs > 0, ties, 1) * ~stuck, 2 * WIDEST_FAULT + 1)
+    return np.asarray(narrow(stuck) & (beside < _VARYING) & (stuck.mean(0) < _VARYING))
 
 
 def drop_foreign(image: Floats, dead: Mask) -> Floats:

@@ -67,7 +67,7 @@ def sample_statistics(
 
 
 def start(swaths: Sequence[SwathWindows], blank: Statistics, search: Search, census: Floats | None) -> Start:
-    """`census` has spectra from all over a scene that is not sampled whole.
+    """`census` has pairs of spectra from all over a scene that is not sampled whole.
 
     Screening may take the last samples of a band that is nearly all clipped. Then it ends with the bands left.
     """

@@ -44,6 +44,7 @@ _WIDEST_GAINS = 0.1  # deviation of the prior for ordinary elements; a flat colu
 _GAINS = 0.25, 4.0  # the range of a correction; a weaker element is masked
 _GAINS_OF_FEW = 0.9, 1.1  # the same where too few bands predict the signal for a larger one to be believed
 _PLAIN_GAINS = 1.5, 2.5  # their variance over their error's, which chance and the model's misfit raise to the first
+_UNEVEN_DETECTOR = 0.05, 0.15  # of the bands have such gains, so that the others' fainter ones are real too
 _PLAIN_GAIN = 4.0, 6.0  # standard errors; chance gives a few of a detector's 100,000 elements the first
 _PRIOR_ROUNDS = 10  # more change the result by under 0.02 dB
 _TRIMMING_ROUNDS = 3  # each leaves the leverage of the wild bands, usually a tenth
@@ -226,7 +227,9 @@ def _believed(slopes: Floats, error: Floats) -> Floats:
     alone = np.sqrt(squares / np.maximum(MAD**2 * median_where(squares, known, 1, 0), 1))
     # Ground that the model misfits gives neighbouring lines the same slope, so the steps between them tell.
     spread = MAD**2 * median_where(np.diff(slopes) ** 2 / of_steps, np.isfinite(of_steps), 1, 0)
-    return np.maximum(np.interp(spread, _PLAIN_GAINS, (0, 1)), np.interp(alone, _PLAIN_GAIN, (0, 1)))
+    of_bands = np.interp(spread, _PLAIN_GAINS, (0, 1))
+    of_bands = np.maximum(of_bands, np.interp(of_bands.mean(), _UNEVEN_DETECTOR, (0, 1)))
+    return np.maximum(of_bands, np.interp(alone, _PLAIN_GAIN, (0, 1)))
 
 
 def _from_steps(

@@ -185,8 +185,8 @@ class _View:
 
     def fitted(self, blank: Statistics, search: Search) -> steps.Sampled:
         swaths = self._swaths(spectral_swaths)
-        spectra = None if self.sampled_whole else self.census.spectra
-        begin, windows = self._call(swaths, self.constant, steps.start, (blank, search, spectra))
+        pairs = None if self.sampled_whole else np.stack([self.census.spectra, self.census.beside], 1)
+        begin, windows = self._call(swaths, self.constant, steps.start, (blank, search, pairs))
         plan = partial(steps.sample_statistics, begin, len(swaths), blank)
         if len(swaths) == 1:  # a chain of steps, which only threads can share
             return self.scene.alone("fitting", (partial(plan, IN_ORDER), windows))

@@ -41,6 +41,35 @@ def test_a_patch_that_fills_a_window_does_not_sway_the_statistics(name):
     assert far_move(restored(cube, stats=before), restored(spoilt, stats=stats), where) < 3
 
 
+@pytest.mark.parametrize("width", [slow(7), 12])
+def test_nor_does_a_strip_of_a_wide_scene(width):
+    cube = noisy(mixture(192, 1248, BANDS))
+    first = spectral_swaths(np.full((4, 26), CELL**2), 192, 1248)[2].columns.start + 20
+    spoilt = cube.copy()
+    spoilt[7:9, :, first : first + width] -= 1
+    before, stats = surveyed(cube), surveyed(spoilt)
+    assert (stats.rank, stats.heading) == (before.rank, None)
+    np.testing.assert_allclose(stats.noise, before.noise, rtol=0.02)
+
+
+def test_impulses_do_not_hide_such_a_patch():
+    cube, random = plain()[0].copy(), np.random.default_rng(2)
+    hit = random.random(cube.shape) < 0.03
+    cube[hit] = random.uniform(0, 1, hit.sum())
+    before = surveyed(cube)
+    cube[7, *WINDOW] += 12 * SIGMA
+    stats = surveyed(cube)
+    assert stats.rank == before.rank
+    np.testing.assert_allclose(stats.noise, before.noise, rtol=0.03)
+
+
+@pytest.mark.parametrize("shape", [(1, 200, 200), (2, 200, 200), (6, 1, 40_000), (6, 1600, 24)])
+def test_few_bands_and_narrow_scenes_are_judged_without_harm(shape):
+    clean = mixture(*shape[1:], 12)[: shape[0]]
+    cube = noisy(clean)
+    assert rms(restored(cube) - clean) < 1.02 * rms(cube - clean)
+
+
 def test_a_material_that_one_window_holds_is_learnt_if_the_scene_has_more_of_it():
     cube, before = plain()
     sampled = np.zeros((SIDE, SIDE), bool)
@@ -62,6 +91,14 @@ def test_dark_water_lends_no_gains_to_bright_land():
     stats = surveyed(noisy(clean + offsets, SIGMA / 4))
     assert stats.stripes == "columns"
     assert (np.abs(stats.gain - 1) * clean[:, -12:].max((1, 2))[:, None] / stats.noise[:, None]).max() < 3
+
+
+def test_a_dead_element_stays_masked_where_a_fault_crosses_it():
+    cube = striped(noisy(mixture(240, 192, 40), SIGMA / 2))
+    dead = np.arange(5, 35, 3), np.arange(52, 92, 4)
+    cube[dead[0], :, dead[1]] = 0
+    cube[:36, 60:108, 48:96] = noisy(cube[:36, 60:108, 48:96], 0.25, seed=4)
+    assert np.array_equal(np.nonzero(surveyed(cube).dead), dead)
 
 
 @pytest.mark.parametrize("rows", [SIDE, slow(160)])
