@@ -49,6 +49,12 @@ class Sampled:
 
         return claim(self.rows) > claim(self.columns)
 
+    def with_spectra_of(self, upright: "Sampled | Mask") -> "Sampled":
+        """These turned stripes, with the statistics of the sample that was not turned, if that had enough bands."""
+        if not isinstance(upright, Sampled):
+            return self
+        return replace(self, stats=replace(turned(upright.stats), stripes=self.stats.stripes))
+
 
 @dataclass(frozen=True, eq=False)
 class Start:

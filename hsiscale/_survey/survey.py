@@ -13,6 +13,7 @@ from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.parallel import IN_ORDER, Ended, Steps
 from hsiscale._survey import steps, usable
 from hsiscale._survey.census import CELL, Census
+from hsiscale._survey.robust import FAULTY_SHARE
 from hsiscale._survey.sample import (
     ELEMENT_WINDOWS,
     LINE_WINDOWS,
@@ -23,7 +24,7 @@ from hsiscale._survey.sample import (
     spectral_swaths,
 )
 from hsiscale._survey.statistics import Direction, Fingerprint, Statistics, StripeChoice
-from hsiscale._survey.stripes import Stripes
+from hsiscale._survey.stripes import FAINTEST_STRIPES, Stripes
 from hsiscale._survey.tables import Search
 
 Window = tuple[slice, slice]
@@ -88,10 +89,12 @@ def survey_scene(
             return ended.args[0]
 
     while active.any():
-        found = sampled(view)
+        found = first = sampled(view)
         if isinstance(found, steps.Sampled) and found.elements_are_rows:
             view = view.turn()
             found = sampled(view)
+        if isinstance(found, steps.Sampled) and choice == "auto" and view.turned_by_few_rows(found):
+            found = found.with_spectra_of(sampled(view.turn()) if found is first else first)
         if isinstance(found, steps.Sampled):
             stats = _with_tables(view, found, found.columns.found or choice in ("columns", "rows"))
             return replace(stats, fingerprint=_fingerprint(scene, census, active))
@@ -172,6 +175,11 @@ class _View:
     @property
     def sampled_whole(self) -> bool:
         return self.scene.shape[1] * self.scene.shape[2] <= SAMPLE_PIXELS
+
+    def turned_by_few_rows(self, found: steps.Sampled) -> bool:
+        """A turned view of a large scene has other windows, so one bad row would change all its statistics."""
+        few = found.columns.widespread <= FAINTEST_STRIPES and self.constant.any(0).mean() <= FAULTY_SHARE
+        return bool(self.turned and not self.sampled_whole and few)
 
     @cached_property
     def constant(self) -> Mask:

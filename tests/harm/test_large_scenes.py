@@ -52,6 +52,15 @@ def test_nor_does_a_strip_of_a_wide_scene(width):
     np.testing.assert_allclose(stats.noise, before.noise, rtol=0.02)
 
 
+def test_a_bad_row_does_not_change_the_windows_that_the_statistics_come_from():
+    cube, before = plain()
+    spoilt = cube.copy()
+    spoilt[3:9, WINDOW[0].start + 5] = 0
+    stats = surveyed(spoilt)
+    assert stats.stripes == "rows" and stats.dead[3:9, WINDOW[0].start + 5].all()
+    np.testing.assert_allclose(stats.mean, before.mean, atol=SIGMA / 50)
+
+
 def test_impulses_do_not_hide_such_a_patch():
     cube, random = plain()[0].copy(), np.random.default_rng(2)
     hit = random.random(cube.shape) < 0.03
