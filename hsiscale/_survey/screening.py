@@ -5,7 +5,7 @@ these go:
 
 - pixels that lie far outside the bulk of the scene over a run of bands;
 - lines that stand far from the lines beside them, in a minority of the bands;
-- columns that stand still on most of their length, in a minority of the bands;
+- columns that stand still on most of their length, in at most half of the bands;
 - pixels whose distance x' C^-1 x is many times the median, as in a corrupt frame (Mahalanobis, 1936);
 - patches that stand alone along their own spectrum, and hide from that distance by their number (see `patches`);
 - patches in which one band's regression on the others, C^-1 x, misses by far more than nearly everywhere else.
@@ -46,7 +46,7 @@ from hsiscale._survey.thin_lines import thin_lines
 _FAR = 2.0  # times the bulk's extent; only glints, bright roofs and small islands are further out
 _FAR_LINE = 10.0  # times what nine lines in ten stay below. A line that is filled loses little.
 _LEAST_STEP = 0.03  # of the bulk's extent is added to that, for ground so flat that nine lines in ten have no step
-_STUCK, _VARYING = 0.7, 0.25  # shares of a line's steps that are zero. Noise of one count gives about the second.
+_STUCK, _VARYING = 0.5, 0.25  # shares of a line's steps that are zero. Noise of one count gives about the second.
 _DISTANT = 40.0  # times the bands, or the median distance. Where 1 % of the pixels are garbage, they have 100 times.
 _ORDINARY = 4.0  # times the same, up to which a pixel has its full weight
 _COLUMN = 5.0  # times FAULTY_MISFIT for a column, since the tables correct one of up to 55 deviations well
@@ -67,12 +67,12 @@ def drop_far(image: Floats, dead: Mask, bulk: Floats, rows: bool) -> None:
     live = np.asarray(np.isfinite(image).any(0))
     near = screened(image, np.arange(len(image)), live, Bounds.around(bulk, None, _FAR), shoulder=1).live
     image[:, live & ~near] = np.nan
-    if len(image) >= FEW_BANDS:  # of fewer, the others could not stand in for it
-        failed = _far_columns(image, bulk) | _stuck_columns(image)
-        dead |= failed
-        image.swapaxes(1, 2)[failed] = np.nan
-        if rows:
-            image[_far_columns(image.swapaxes(1, 2), bulk)] = np.nan
+    many = len(image) >= FEW_BANDS  # of fewer, the others could not stand in for a line that still varies
+    failed = _stuck_columns(image) | (many and _far_columns(image, bulk))
+    dead |= failed
+    image.swapaxes(1, 2)[failed] = np.nan
+    if many and rows:
+        image[_far_columns(image.swapaxes(1, 2), bulk)] = np.nan
 
 
 def _far_columns(image: Floats, bulk: Floats) -> Mask:
@@ -111,9 +111,9 @@ def _stuck_columns(image: Floats) -> Mask:
     stuck = (ties > _STUCK) & (pairs >= _MEDIAN_OF)
     if not stuck.any():
         return stuck
-    # Ground that is calm, or clipped at a floor, stands still in the columns beside it too, or in many bands.
+    # Ground that is calm, or clipped at a floor, stands still in the columns beside it too, or in most bands.
     beside = maximum_filter1d(np.where(pairs > 0, ties, 1) * ~stuck, 2 * WIDEST_FAULT + 1)
-    return np.asarray(narrow(stuck) & (beside < _VARYING) & (stuck.mean(0) < _VARYING))
+    return np.asarray(narrow(stuck) & (beside < _VARYING) & (stuck.mean(0) <= 0.5))
 
 
 def drop_foreign(image: Floats, dead: Mask) -> Floats:

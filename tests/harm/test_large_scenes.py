@@ -110,6 +110,13 @@ def test_a_dead_element_stays_masked_where_a_fault_crosses_it():
     assert np.array_equal(np.nonzero(surveyed(cube).dead), dead)
 
 
+def test_so_it_does_in_a_scene_of_few_bands():
+    cube = noisy(mixture(240, 192, 40)[::10])
+    cube[1, :, 30] = cube[2, :, 100] = 0
+    cube[1:3, 100:102] += 0.2
+    assert np.array_equal(np.nonzero(surveyed(cube).dead), [[1, 2], [30, 100]])
+
+
 @pytest.mark.parametrize("rows", [SIDE, slow(160)])
 def test_dead_elements_with_noise_on_them_do_not_bend_the_gains_of_their_column(rows):
     clean = mixture(rows, 240, 40)
