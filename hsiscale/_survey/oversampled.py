@@ -16,7 +16,7 @@ from scipy.ndimage import binary_dilation, binary_propagation, uniform_filter
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.extremes import Bounds
 from hsiscale._numerics.images import combine
-from hsiscale._survey.impulses import QUARTILES, spectral_median
+from hsiscale._survey.impulses import QUARTILES, spectral_median, without_gross_outliers
 from hsiscale._survey.robust import FAULTY_SHARE, quantiles
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.spectral import covariance
@@ -44,7 +44,11 @@ def drop_oversampled(sample: Sample, census: Floats, bounds: Bounds) -> None:
     mean = cube.mean((1, 2), where=live, dtype=np.float64, keepdims=True).astype(np.float32)
     cube -= mean
     cube *= live
-    filters = _filters(cube, sample.windows)
+    # Impulses blunt a filter, but a patch of garbage goes with them.
+    mended = without_gross_outliers(sample.image)
+    mended -= mean
+    mended *= live
+    filters = np.vstack([_filters(image, sample.windows) for image in (cube, mended)])
     for in_sample, in_census in zip(combine(filters, cube), combine(filters, census - mean), strict=True):
         middle = np.median(in_census)
         sizes = np.abs(in_sample - middle) * live, np.abs(in_census - middle).min(0)
@@ -79,9 +83,9 @@ def _bridged(image: Floats, quartiles: Floats) -> Floats:
 
 
 def _filters(cube: Floats, windows: list[tuple[slice, slice]]) -> Floats:
-    """(filter, band)."""
+    """(filter, band), from every second row."""
     bands = len(cube)
-    moments = [covariance(cube[:, *window].reshape(bands, -1), 1) for window in windows]
+    moments = [covariance(cube[:, *window][:, ::2].reshape(bands, -1), 1) for window in windows]
     total = np.sum(moments, 0)
     total += np.diag(_ROUNDING * np.diag(total) + 1e-30)
     leading = max(bands - _FILTERS, 0), bands - 1

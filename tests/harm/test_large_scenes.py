@@ -61,12 +61,13 @@ def test_a_bad_row_does_not_change_the_windows_that_the_statistics_come_from():
     np.testing.assert_allclose(stats.mean, before.mean, atol=SIGMA / 50)
 
 
-def test_impulses_do_not_hide_such_a_patch():
+@pytest.mark.parametrize("size", [slow(12), 6])
+def test_impulses_do_not_hide_such_a_patch(size):
     cube, random = plain()[0].copy(), np.random.default_rng(2)
     hit = random.random(cube.shape) < 0.03
     cube[hit] = random.uniform(0, 1, hit.sum())
     before = surveyed(cube)
-    cube[7, *WINDOW] += 12 * SIGMA
+    cube[7, *WINDOW] += size * SIGMA
     stats = surveyed(cube)
     assert stats.rank == before.rank
     np.testing.assert_allclose(stats.noise, before.noise, rtol=0.03)
