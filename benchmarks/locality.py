@@ -53,12 +53,16 @@ def moved(cube, method, stats, before, where, size):
     return 100 * (change > 3).any(0).mean(), 100 * (np.nanmean(change**2, 0) > 9).mean()
 
 
-def main():
-    warnings.simplefilter("ignore")  # bands without values have no deviation, and the faults may trip the guard
-    parser = parser_for(__doc__, SCENES)
+def parsed(description, scenes):
+    parser = parser_for(description, scenes)
     parser.add_argument("--method", default="subspace-tv")
     parser.add_argument("--seed", type=int, default=0, help="of the faults' places")
-    options = parser.parse_args()
+    return parser.parse_args()
+
+
+def main():
+    warnings.simplefilter("ignore")  # bands without values have no deviation, and the faults may trip the guard
+    options = parsed(__doc__, SCENES)
     scenes = Scenes(options.scenes)
     names = scenes.among(options.only)
     count = len(FAULTS) * PLACES

@@ -3,14 +3,14 @@
     python benchmarks/locality_large.py --scenes FOLDER
 
 A real scene is restored, laid out obliquely and mirrored until it fills the size, and given new Gaussian noise of its
-own level. The simulated scene gets each kind of delivered noise. Takes about six minutes.
+own level. The simulated scene gets each kind of delivered noise. Takes about ten minutes.
 """
 
 import warnings
 
 import numpy as np
-from locality import moved
-from scenes import Scenes, heading, labelled, parser_for, row, title
+from locality import moved, parsed
+from scenes import Scenes, heading, labelled, row, title
 
 import hsiscale
 from hsiscale._survey.sample import CELL, spectral_swaths
@@ -64,10 +64,7 @@ def measure(name, cube, options):
 
 def main():
     warnings.simplefilter("ignore")  # the faults may trip the guard
-    parser = parser_for(__doc__, SCENES)
-    parser.add_argument("--method", default="subspace-tv")
-    parser.add_argument("--seed", type=int, default=0, help="of the faults' places")
-    options = parser.parse_args()
+    options = parsed(__doc__, SCENES)
     scenes = Scenes(options.scenes)
     names = scenes.among(options.only)
     heading("Scene", f"Faults of {len(FAULTS)} that move any", "Most, %")

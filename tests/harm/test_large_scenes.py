@@ -61,7 +61,7 @@ def test_a_bad_row_does_not_change_the_windows_that_the_statistics_come_from():
     np.testing.assert_allclose(stats.mean, before.mean, atol=SIGMA / 50)
 
 
-@pytest.mark.parametrize("size", [slow(12), 6])
+@pytest.mark.parametrize("size", [slow(12), 5])
 def test_impulses_do_not_hide_such_a_patch(size):
     cube, random = plain()[0].copy(), np.random.default_rng(2)
     hit = random.random(cube.shape) < 0.03
