@@ -173,8 +173,10 @@ def levels_of(
     return Levels(view, replace(stripes, dead=dead, discount=discount), known, observed, error, patterns, doubt)
 
 
-def refined(levels: Levels, beyond: Floats, model: Subspace, elements: bool, wanted: bool | None) -> Stripes:
-    """The other steps. `beyond` are the images of the levels' patterns."""
+def refined(
+    levels: Levels, beyond: Floats, model: Subspace, elements: bool, wanted: bool | None, in_part: bool
+) -> Stripes:
+    """The other steps. `beyond` are the images of the levels' patterns. The lines may be seen only `in_part`."""
     stripes, fits, live, known = levels.stripes, levels.view.fits, levels.view.live, levels.known
     observed, error, patterns, columns = levels.observed, levels.error, levels.patterns, len(stripes.slit)
     mean, noise, scale = model.mean[:, None], model.noise[:, None], stripes.gain * stripes.slit
@@ -204,7 +206,8 @@ def refined(levels: Levels, beyond: Floats, model: Subspace, elements: bool, wan
         observed = np.where(long, gain * (1 + fits.slope) - 1, 0)
         error = np.where(long, error / np.maximum(fits.spread, 1e-9), np.inf)
         slope, _, _ = _shrunk(observed, error, basis[:, :0], _WIDEST_GAINS**2)
-        gain = np.clip(1 + slope * _believed(observed, error), *(_GAINS if len(gain) >= FEW_BANDS else _GAINS_OF_FEW))
+        slope *= _believed(observed, error) if in_part else 1
+        gain = np.clip(1 + slope, *(_GAINS if len(gain) >= FEW_BANDS else _GAINS_OF_FEW))
     if not wanted:
         share = evidence.share(plain)
         level, gain = share * level, 1 + share * (gain - 1)
@@ -218,7 +221,7 @@ def _believed(slopes: Floats, error: Floats) -> Floats:
     """From 0 to 1, where the gains (band, line) plainly differ, or one plainly differs from the rest.
 
     A gain that chance might have given does next to nothing for the ground that it was fitted on. But if that was
-    dark and even, as water is, its error grows to many noise deviations on bright ground.
+    dark and even, as water is, its error grows to many noise deviations on bright ground elsewhere in the line.
     """
     known, of_steps = np.isfinite(error), error[:, 1:] + error[:, :-1]
     if not of_steps.size:

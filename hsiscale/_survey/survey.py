@@ -136,7 +136,7 @@ def notes_on(stats: Statistics, stripes: StripeChoice, mapped: bool) -> Iterator
 def _with_tables(view: "_View", found: steps.Sampled, striped: bool) -> Statistics:
     """The sample holds a few of the columns and rows. Those of a larger scene are fitted swath by swath."""
     stats, whole = found.stats, view.sampled_whole
-    search = Search(striped, found.rows.found)
+    search = Search(striped, found.rows.found, in_part=True)
     elements = [found.columns] if whole else view.stripes(steps.element_stripes, ELEMENT_WINDOWS, stats, search)
     stats = steps.with_elements(stats, elements)
     if not striped and (stats.heading or 0) % 90:  # a map's columns are no elements, so a doubtful one is only rough

@@ -29,6 +29,7 @@ class Search:
     rows: bool | None = None
     heading: float | None = None  # of streaks, if the user knows it
     roads: bool = True  # whether lines are searched for ground that the subspace lacks
+    in_part: bool = False  # whether the tables will serve ground that the sample lacks
 
     def wants(self, turned: bool) -> bool | None:
         return self.rows if turned else self.columns
@@ -158,4 +159,4 @@ def _stripes(
 ) -> Stripes:
     if isinstance(levels, Stripes):
         return levels
-    return stripes.refined(levels, np.concatenate(beyond, 2), model, elements, search.wants(turned))
+    return stripes.refined(levels, np.concatenate(beyond, 2), model, elements, search.wants(turned), search.in_part)
