@@ -21,7 +21,7 @@ from hsiscale._numerics.subspace import Subspace
 _OF_NOISE = 1.5  # the variance of a bend in white noise
 _FELT = 1.0  # noise deviations. A fault leaks into the corrections of sound bands, and those of this size go with it.
 _POORLY = 0.75  # the leverage of a run of bands, from which the others predict it worse than it is measured
-_LONG_RUN = 4.5  # bands. Whatever their leverage, a fault in more has bent the corrections of those that would guide.
+_LONG_RUN = 5  # bands. Whatever their leverage, a fault in so many has bent the corrections of those that would guide.
 _REACH = 4  # lines, within which the ordinary ones are sought
 _ORDINARY = 4.0, 8.0  # times their Q, which few pixels of a sound line exceed
 _AS_A_FILL = 2.0, 4.0  # the same, at which the fault is about as large as the error of a fill
@@ -38,11 +38,10 @@ def sound_stretches(data: Floats, gain: Floats, offset: Floats, model: Subspace)
     """In the data (band, y, x). The tables (band, x) are of the columns, and NaN masks one."""
     masked, sizes = np.isnan(offset), dwarfing_sizes(gain, offset, model, _FELT)
     doubtful = masked | (sizes > 0)
-    run, longest = np.zeros((2, data.shape[2]))
-    for leverage, marks in zip(np.maximum(model.leverage, _POORLY / _LONG_RUN), masked | (sizes > LARGE), strict=True):
-        run = (run + leverage) * marks
-        np.maximum(longest, run, out=longest)
-    ordinary = np.flatnonzero(longest < _POORLY)
+    failed = masked | (sizes > LARGE)
+    unpredicted = _longest_runs(failed, model.leverage) >= _POORLY
+    suspect = unpredicted | (_longest_runs(failed, np.ones(len(failed))) >= _LONG_RUN)
+    ordinary = np.flatnonzero(~suspect)
     found = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros((0, data.shape[1])))]
 
     def corrected(x: int) -> Floats:
@@ -52,7 +51,7 @@ def sound_stretches(data: Floats, gain: Floats, offset: Floats, model: Subspace)
         others = ordinary[ordinary != x]
         return np.asarray(sum(map(corrected, _beside(others, x))) / 2)
 
-    for x in np.flatnonzero(longest >= _POORLY).tolist() if len(ordinary) > 1 else ():
+    for x in np.flatnonzero(suspect).tolist() if len(ordinary) > 1 else ():
         given = np.asarray(data[:, :, x] / model.noise[:, None], np.float64)
         judged = doubtful[:, x] & (np.fmin.reduce(given, 1) < np.fmax.reduce(given, 1))
         if not judged.any() or np.abs(ordinary - x).min() > _REACH:
@@ -68,11 +67,20 @@ def sound_stretches(data: Floats, gain: Floats, offset: Floats, model: Subspace)
         used = seen.sum(1) >= seen[judged].sum(1).min()
         parts = np.nan_to_num([bends, given - as_corrected, *usual] * seen)[:, used]
         shares = _shares(parts, seen[judged].all(0), judged[used], model.basis[used])[masked[judged, x].astype(int)]
-        # A stuck element may happen to have the value of even ground.
-        shares *= ~(masked[judged, x, None] & _stuck(given[judged]))
+        # A stuck element may happen to have the value of even ground, and a good fill is safer than any verdict.
+        shares *= ~(masked[judged, x, None] & (_stuck(given[judged]) | ~unpredicted[x]))
         some = shares.any(1)
         found.append((np.flatnonzero(judged)[some], np.full(some.sum(), x), shares[some]))
     return Stretches(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _longest_runs(marked: Mask, weights: Floats) -> Floats:
+    """The largest sum of the bands' weights over a run that is marked (band, x)."""
+    run, longest = np.zeros((2, marked.shape[1]))
+    for weight, marks in zip(weights, marked, strict=True):
+        run = (run + weight) * marks
+        np.maximum(longest, run, out=longest)
+    return np.asarray(longest)
 
 
 def _beside(lines: Integers, x: int) -> tuple[int, int]:
