@@ -9,7 +9,6 @@ corrected, the correction lapses.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from hsiscale._arrays import Floats, Integers, Mask
@@ -85,12 +84,12 @@ def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> 
 def dwarfing_sizes(gain: Floats, offset: Floats, model: Subspace, least: float) -> Floats:
     """(band, x): of the corrections that exceed so many noise deviations and dwarf those beside them, or else 0."""
     signal = np.sqrt(model.signal_variance)[:, None]
-    size = np.hypot((offset + (gain - 1) * model.mean[:, None]) / model.noise[:, None], (gain - 1) * signal) / gain
-    size[np.isnan(size)] = 0
-    around = sliding_window_view(np.pad(size, ((0, 0), (_AROUND // 2,) * 2), "reflect"), _AROUND, 1)
-    large = size > least
-    large[large] = size[large] > _DWARFS * np.median(around[large], 1)
-    return np.where(large, size, 0)
+    at_the_mean = (offset + (gain - 1) * model.mean[:, None]) / model.noise[:, None]
+    size = np.fmax(np.sqrt(at_the_mean**2 + ((gain - 1) * signal) ** 2) / gain, 0).astype(np.float32)
+    around, dwarfed = np.pad(_DWARFS * size, ((0, 0), (_AROUND // 2,) * 2), "reflect"), np.zeros(size.shape, np.uint8)
+    for start in range(_AROUND):  # a count is far quicker than a median
+        dwarfed += around[:, start : start + size.shape[1]] < size
+    return np.where((size > least) & (dwarfed > _AROUND // 2), size, 0)
 
 
 def _slopes(model: Subspace, bands: Integers, guides: Integers) -> Floats:

@@ -76,11 +76,11 @@ def sound_stretches(data: Floats, gain: Floats, offset: Floats, model: Subspace)
 
 def _longest_runs(marked: Mask, weights: Floats) -> Floats:
     """The largest sum of the bands' weights over a run that is marked (band, x)."""
-    run, longest = np.zeros((2, marked.shape[1]))
-    for weight, marks in zip(weights, marked, strict=True):
-        run = (run + weight) * marks
-        np.maximum(longest, run, out=longest)
-    return np.asarray(longest)
+    columns, bands = np.nonzero(marked.T)
+    starts = (np.diff(bands, prepend=-2) != 1) | (np.diff(columns, prepend=-1) != 0)
+    longest = np.zeros(marked.shape[1])
+    np.maximum.at(longest, columns[starts], np.bincount(np.cumsum(starts) - 1, weights[bands]))
+    return longest
 
 
 def _beside(lines: Integers, x: int) -> tuple[int, int]:

@@ -33,11 +33,13 @@ _ROUNDING = 1e-9  # of a band's variance, for bands that repeat each other
 
 def drop_oversampled(sample: Sample, census: Floats, bounds: Bounds) -> None:
     """In place. `census` (band, 2, pair) holds diagonal neighbours."""
+    if len(sample.windows) > _MOST_WINDOWS:
+        return
     live = np.asarray(np.isfinite(sample.image).any(0))
     low, high = np.maximum(bounds.lowest, bounds.fill), np.minimum(bounds.highest, bounds.ceiling)
     census = np.where((low[:, None, None] < census) & (census < high[:, None, None]), census, np.nan)
     census = census[:, :, np.isfinite(census).any(0).all(0)]
-    if len(sample.windows) > _MOST_WINDOWS or not live.any() or not census.size:
+    if not live.any() or not census.size:
         return
     quartiles = quantiles(census[:, 0], QUARTILES)
     cube, census = (_bridged(image, quartiles) for image in (sample.image, census))

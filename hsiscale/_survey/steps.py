@@ -170,7 +170,7 @@ def _roughly(sample: Sample, tables: Tables, model: Subspace, search: Search, el
         return refined(IN_ORDER, [sample], tables, model, search, elements)
     thin = replace(sample, image=sample.image[:, ::step].copy(), weights=sample.weights[::step], windows=[])
     found = refined(IN_ORDER, [thin], Tables.none(thin), model, search, elements).columns
-    dead = found.dead & (found.discount < 1)  # a noisy element takes more rows to judge
+    dead = found.failed  # a noisy element takes more rows to judge
     return replace(tables, columns=replace(tables.columns, gain=found.gain, offset=found.offset, dead=dead))
 
 

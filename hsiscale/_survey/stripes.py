@@ -81,6 +81,11 @@ class Stripes:
     def found(self) -> bool:
         return self.independent > 0 or self.shared or bool((self.slit < 1).any())
 
+    @property
+    def failed(self) -> Mask:
+        """The masked elements, without those that are only noisy."""
+        return self.dead & (self.discount < 1)
+
     def averaged(self, earlier: Self) -> Self:
         """With those of the round before. Where the stripes are in doubt the rounds do not settle, but wander."""
         if not (self.found and earlier.found):
@@ -101,7 +106,7 @@ class Stripes:
 
     def without_bent_gains(self, masked: Mask) -> Self:
         """Dead elements that were not yet `masked` have bent their lines' fit, which no later round would undo."""
-        bent = (self.dead & ~masked & (self.discount < 1)).any(0)
+        bent = (self.failed & ~masked).any(0)
         return replace(self, gain=np.where(bent, 1, self.gain), offset=np.where(bent, 0, self.offset))
 
     def after(self, taken: Floats | None) -> Self:
