@@ -294,3 +294,21 @@ def test_a_bad_column_does_not_condemn_a_sound_one_that_leans_to_its_spectrum(sh
     stats = surveyed(cube)
     correction = np.abs(stats.offset / stats.noise[:, None]).max(0)
     assert correction[84] > 100 and np.delete(correction, 84).max() < 1
+
+
+def test_patches_of_new_materials_do_not_change_how_the_rest_of_their_tile_is_smoothed():
+    stats, cube = surveyed(CUBE), CUBE.copy()
+    for number, spectrum in enumerate(smooth_spectra(12, 40, 7)):
+        cube[:, :8, 8 * number : 8 * number + 8] += 2 * (spectrum - spectrum.mean())[:, None, None]
+    change = (restored(cube, stats=stats) - restored(CUBE, stats=stats)) / SIGMA
+    assert rms(np.tensordot(stats.basis.T, change[:, 30:], 1)) < 0.02
+
+
+def test_a_peak_does_not_fade_as_a_distant_patch_brings_its_spectrum_to_the_tile():
+    stats, cube, bump = surveyed(CUBE), CUBE.copy(), np.array([3, 4, 4, 4, 4, 3], "f4") * SIGMA
+    places = np.s_[14:20, 40::8, 4::8]
+    cube[places] += 1.2 * bump[:, None, None]
+    other = cube.copy()
+    other[14:20, :8, :8] += bump[:, None, None]
+    change = (restored(other, stats=stats) - restored(cube, stats=stats))[places] / SIGMA
+    assert change.min() > -2

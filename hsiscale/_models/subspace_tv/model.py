@@ -81,8 +81,8 @@ class SubspaceTV(Model):
             cube[:, ~live], images[:, ~live] = 0, 0
 
         roughness, extra = stats.roughness, rare.local_directions(cube, basis, level, stats.autocorrelation)
-        if extra.shape[1]:
-            found = combine(extra.T, cube)
+        found = combine(extra.T, cube)
+        if extra.size:
             images, basis = np.concatenate([images, found]), np.hstack([basis, extra])
             variance = np.concatenate([variance, np.broadcast_to(level, found.shape)])
             roughness = np.append(roughness, rare.local_roughness(found, level, live))
@@ -94,10 +94,13 @@ class SubspaceTV(Model):
         odd = rare.odd_pixels(images, variance, model.whitened[1])
         excess = _excess_share(stats, len(images))
         of_excess = 0 if excess is None else images * excess
-        smooth(images, variance, roughness, live, self.iterations, stats.autocorrelation)
+        # Apart, or a patch that adds its spectrum would change how the rest of the tile is smoothed.
+        for some in np.s_[: stats.rank, stats.rank :]:
+            smooth(images[some], variance[some], roughness[some], live, self.iterations, stats.autocorrelation)
         judged = images if excess is None else images * (1 - excess) + of_excess
         clean = combine(basis, judged, out=projection.fit)
-        returned = rare.shares_to_return(cube, clean, level * inflation.mean(), odd, live)
+        held = rare.held_energy(found, images[stats.rank :])
+        returned = rare.shares_to_return(cube, clean, held, level * inflation.mean(), odd, live)
         if excess is not None:
             combine(basis, images, out=clean)
         returned = np.maximum(returned, share_set_aside(parts.strangeness))

@@ -69,6 +69,11 @@ def _odd_patches(
     return np.hstack(found).astype(np.float64)
 
 
+def held_energy(given: Floats, smoothed: Floats) -> Floats:
+    """(y, x): by how much the smoothed images of those spectra lessen each pixel's squared residual."""
+    return np.asarray(np.maximum(np.einsum("kyx,kyx->yx", smoothed, 2 * given - smoothed), 0))
+
+
 def local_roughness(images: Floats, level: Floats, live: Mask) -> Floats:
     """A rare spectrum is flat nearly everywhere; its image's variance tells more than its mean gradient.
 
@@ -134,25 +139,31 @@ def odd_pixels(images: Floats, variance: Floats, eigenvalues: Floats) -> Floats:
     return np.clip((distance - rank * beyond_noise(rank)) / _ODD_DISTANCE - 1, 0, 1)
 
 
-def shares_to_return(whitened: Floats, clean: Floats, level: Floats, odd: Floats, live: Mask) -> Floats:
+def shares_to_return(whitened: Floats, clean: Floats, held: Floats, level: Floats, odd: Floats, live: Mask) -> Floats:
     """Of what was removed from each pixel: nothing where that is the size of noise, all where it is far larger.
 
     It is tested whole, and by its smooth part, where a material's spectrum is far plainer. An odd pixel needs less
     evidence, since the basis holds its spectrum only roughly.
 
     The first share is for up to _SLIGHT deviations of a sample. The second is for the rest, and rises slowly, as
-    1 - (threshold / energy)^2, so that a nudge of the statistics cannot move a large peak far.
+    1 - (threshold / energy)^2, so that a nudge of the statistics cannot move a large peak far. That one also counts the
+    energy that the tile's own spectra have `held`. Otherwise one that kept a part of a peak would cost it the rest.
     """
     bands, bins = len(clean), max(len(clean) // _BIN, 1)
     squares = _summed_squares(whitened.reshape(bands, -1), clean.reshape(bands, -1)).reshape(2, *live.shape)
-    energy = squares / (bands * np.maximum(level, _DARKEST))
+    of_noise = bands * np.maximum(level, _DARKEST)
     # The median is above 1 when the statistics come from a quieter line.
-    whole, smooth = energy / np.maximum(np.median(energy[:, live], axis=1), 1)[:, None, None]
+    of_noise = of_noise * np.maximum(np.median((squares / of_noise)[:, live], axis=1), 1)[:, None, None]
+    whole, smooth = squares / of_noise
     excess = (whole - 1) / (beyond_noise(bands) - 1)
     low, high = (beyond_noise(bins, deviations) for deviations in _SMOOTH_DEVIATIONS)
     quick = np.maximum(np.maximum(excess - 1, odd * 2 * excess), (smooth - low) / (high - low))
-    slow = 1 - np.maximum(np.maximum(whole / beyond_noise(bands) ** (1 - odd), smooth / low), 1) ** -2
-    return np.clip([np.maximum(quick, slow), slow], 0, 1).astype(np.float32)
+
+    def slow(whole: Floats, smooth: Floats) -> Floats:
+        return np.asarray(1 - np.maximum(np.maximum(whole / beyond_noise(bands) ** (1 - odd), smooth / low), 1) ** -2)
+
+    of_peaks = slow(whole + held / of_noise[0], smooth + _BIN * held / of_noise[1])
+    return np.clip([np.maximum(quick, slow(whole, smooth)), of_peaks], 0, 1).astype(np.float32)
 
 
 @kernel

@@ -14,7 +14,7 @@ from hsiscale._numerics.lanes import LANES, greater, load, repeated, store
 _NO_DATA = 1e4  # the noise variance that stands for a missing pixel
 _GLANCE = 1000  # pixels, which give an image's usual variance
 _ROUGHNESS_POWER = 0.85  # below 1, since a faint image's gradients are sparser than its RMS suggests
-_PILOT_NOISE = 1.6  # the pilot keeps some noise, which would pass for signal
+_PILOT_NOISE = 1.75  # the pilot keeps some noise, which would pass for signal
 # A window that averages the noise down to a fifth, and the deviations by which its mean must stand clear.
 _PATCH_REACH, _PATCH_SPREAD, _PATCH_DEVIATIONS = 3, 1.5, 3.0
 _PATCH_SIDE = 5  # of the square that averages as many pixels
@@ -24,6 +24,8 @@ def smooth(
     images: Floats, variance: Floats, roughness: Floats, live: Mask, iterations: int, autocorrelation: Floats | None
 ) -> None:
     """In place. The variance is overwritten too."""
+    if not len(images):
+        return
     y, x = np.nonzero(live)
     usual = np.median(variance[:, y[:: len(y) // _GLANCE + 1], x[:: len(y) // _GLANCE + 1]], axis=1)
     if not live.all():
