@@ -31,6 +31,10 @@ _ALL_ALONG = 1.4, 2.0  # the mean of that ratio in a line that is sound througho
 # Samples, and the share of them that must be sound. On some ground a weak element is right by chance for half as many.
 _LONG, _NEARLY_ALL = 21, (0.7, 0.85)
 _WORST = 0.8  # the quantile that tells the fault's Q. An element is not masked for less of its line.
+_HARMFUL = 0.0, 0.4  # the mean log of a stretch's Q as corrected, over that as it came
+# Times the usual misfit of the lines beside it. Where they have more, they show a fault or an object, and set no scale.
+_FOREIGN = 4.0
+_ANY_GROUND = 1e8  # a variance within the subspace, in noise units, under which only what lies outside it counts
 _UPPER_QUARTILE = 1.32  # of a squared normal
 
 
@@ -103,7 +107,9 @@ def _shares(parts: Floats, known: Mask, judged: Mask, basis: Floats) -> Floats:
     if known.sum() <= STRETCH / 2:
         return np.zeros((2, len(known)))
     bends, correction, *beside = parts
-    along = basis.T @ np.hstack([part[:, known] for part in beside])
+    outside = np.sum([_distance(part, basis, np.full(basis.shape[1], _ANY_GROUND)) for part in beside], 0)
+    plain = known & (outside <= _FOREIGN * (np.quantile(outside[known], 0.25) + len(basis)))
+    along = basis.T @ np.hstack([part[:, plain] for part in beside])
     variances = np.quantile(along**2, 0.75, 1) / _UPPER_QUARTILE + 1e-6
 
     def distance(part: Floats) -> Floats:
@@ -112,18 +118,20 @@ def _shares(parts: Floats, known: Mask, judged: Mask, basis: Floats) -> Floats:
 
     ordinary, count = (distance(beside[0]) + distance(beside[1])) / 2, uniform_filter1d(1.0 * known, STRETCH)
     nearby = uniform_filter1d(ordinary, STRETCH) / np.maximum(count, 0.5 / STRETCH)
-    ordinary = np.maximum(np.maximum(ordinary, nearby), np.median(nearby[known]))
+    ordinary = np.maximum(np.maximum(ordinary, nearby), np.median(nearby[plain]))
     given = distance(bends)
-    ratio, worst = np.maximum(given / ordinary, 1e-3), np.quantile(given[known], _WORST)
+    ratio, worst = np.maximum(given / ordinary, 1e-3), np.quantile(given[plain], _WORST)
     fault = np.maximum(np.maximum(distance(correction), worst) / ordinary, 1.1)
     like_others = (1 - ramp(ratio, _ORDINARY)) * known
     gross = ramp((fault - 1) * np.sqrt(judged.sum()), _GROSS)
     votes = like_others * gross * (1 - ramp(np.log(ratio) / np.log(fault), _NEARER))
-    all_along = 1 - ramp(np.minimum(ratio[known], _ORDINARY[1]).mean(), _ALL_ALONG)
+    all_along = 1 - ramp(np.minimum(ratio[plain], _ORDINARY[1]).mean(), _ALL_ALONG)
     # Where rough ground would hide the fault of a masked element, its fill is no better.
-    hidden = (1 - ramp(ratio, _AS_A_FILL)) * known * ramp(np.quantile(ratio[known], _WORST), _GROSS)
+    hidden = (1 - ramp(ratio, _AS_A_FILL)) * known * ramp(np.quantile(ratio[plain], _WORST), _GROSS)
     of_masks = np.maximum(all_along * like_others, hidden)
-    votes = np.array([votes, np.maximum(votes, of_masks)])
+    # A bright object along the line passes for its worst stretch, so a correction must also be seen to do harm.
+    harm = np.log(np.maximum(distance(bends - correction), 1e-3) / np.maximum(given, 1e-3))
+    votes = np.array([votes * ramp(uniform_filter1d(harm, STRETCH), _HARMFUL), np.maximum(votes, of_masks)])
     lasting = uniform_filter1d(votes, _LONG) / np.maximum(uniform_filter1d(1.0 * known, _LONG), 1 / _LONG)
     return np.asarray(carried(votes, count) * maximum_filter1d(ramp(lasting, _NEARLY_ALL), _LONG + STRETCH - 1))
 

@@ -125,3 +125,22 @@ def test_elements_that_are_stuck_at_the_level_of_even_ground_stay_masked(tmp_pat
     cube[5:20, :, 30] = clean[5:20, -1:, 30]
     hsiscale.save(hsiscale.restore(labelled(cube)), tmp_path / "out.zarr", flags=True)
     assert (hsiscale.open_cube(tmp_path / "out.zarr", variable="flags")[5:20, :, 30] == 2).all()
+
+
+@pytest.mark.parametrize("method", ["subspace-tv", slow("l0l1htv")])
+def test_a_cloud_along_a_dimmed_line_does_not_end_its_correction_elsewhere(method):
+    ground = mixture(100, 80, 40) * np.random.default_rng(3).uniform(0.9, 1.1, (100, 80))
+    cube, where = striped(noisy(ground, SIGMA / 2)), np.s_[:, 10:40, 30:33]
+    cube[:, :, 30] *= 0.8
+    stats, clouded = surveyed(cube), cube.copy()
+    clouded[where] += 2
+    before, after = (restored(scene, method=method, stats=stats) for scene in (cube, clouded))
+    assert far_move(before, after, where, SIGMA / 2) < 3
+
+
+def test_a_fault_beside_a_real_scenes_masked_elements_does_not_unmask_them(shared):
+    cube, where = hsiscale.open_cube(shared / "cubes" / "HYDICE-urban.mat").to_numpy(), np.s_[114:126, 29:69, 56:58]
+    stats, failed = surveyed(cube), cube.copy()
+    assert stats.dead[92:97, 55].all()
+    failed[where] -= 4 * cube[where[0]].std((1, 2), keepdims=True)
+    assert far_move(restored(cube, stats=stats), restored(failed, stats=stats), where, stats.noise[:, None, None]) < 3
