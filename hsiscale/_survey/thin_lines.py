@@ -19,6 +19,7 @@ _LINKED = 2.0  # times the misfit that all but a few pixels stay below, from whi
 _FOREIGN = 3.0, 5.0  # the same for its median link. The strongest streaks of real scenes reach 2.5.
 _LENGTH = 7, 12  # pixels. Impulses and the rims of small objects make shorter chains.
 _WIDE = 3  # pixels, from which it is a patch
+_ROUNDS = 2  # once a line is found, the part of it that was still in C stands out too
 _COMPARED = 2000  # pixels, of which the tail holds enough to tell its start within a few percent
 
 
@@ -31,11 +32,19 @@ def thin_lines(given: Floats, gaps: Mask, mended: Floats, moments: Floats, weigh
     live = np.asarray(~gaps.all(0))
     some = seeded_choice((live & (weights > 0.5)).ravel(), _COMPARED)
     ridges, given = _ridges(mended, live, some), given.reshape(len(given), -1)
-    suspects = np.flatnonzero((np.maximum(_misfits(given, given[:, some], moments).max(0), ridges) > 1) & live.ravel())
-    without = moments - covariance(mended.reshape(len(given), -1)[:, suspects], live.sum())
-    misfit, doubt = np.zeros((2, *live.shape), np.float32)
-    by_band = _misfits(given[:, suspects], given[:, some], without)
-    misfit.flat[suspects] = by_band.max(0) * ~gaps.reshape(given.shape)[by_band.argmax(0), suspects]
+    suspected, without = ridges > 1, moments
+    for _ in range(_ROUNDS):
+        suspected = (suspected | (_misfits(given, given[:, some], without).max(0) > 1)) & live.ravel()
+        without = moments - covariance(mended.reshape(len(given), -1)[:, suspected], live.sum())
+        by_band, misfit = _misfits(given[:, suspected], given[:, some], without), np.zeros(live.shape, np.float32)
+        misfit.flat[suspected] = by_band.max(0) * ~gaps.reshape(given.shape)[by_band.argmax(0), suspected]
+        if not (doubt := _chains(misfit, live)).any():
+            break
+    return doubt
+
+
+def _chains(misfit: Floats, live: Mask) -> Floats:
+    doubt = np.zeros(live.shape, np.float32)
     # Screening may have dropped the worst of a line already. What is empty from end to end parts the sample's windows.
     linked = (misfit > _LINKED) | (~live & live.any(0) & live.any(1, keepdims=True))
     linked &= ~solid(linked, _WIDE)

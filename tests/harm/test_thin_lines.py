@@ -60,6 +60,12 @@ def test_an_oblique_line_stays_local_in_a_real_scene(shared, file, bands, factor
     assert far_move(before, after, where, plain.noise[:, None, None]) < 3
 
 
+def test_no_part_of_a_line_in_two_bands_becomes_a_component(shared):
+    cube = some_bands(shared, "products/enmap_potsdam_mosaic.tif")
+    cube[oblique(np.s_[142:144], 40, 0.4, 110)] *= 2.2
+    assert (surveyed(cube).basis[142:144] ** 2).sum() < 0.5
+
+
 def test_one_dim_line_gives_a_real_scene_no_heading(shared):
     cube = some_bands(shared, "cubes/abu-beach-1.mat", 16)
     cube[oblique(np.s_[:], 100, -0.2, 110)] *= 0.4
