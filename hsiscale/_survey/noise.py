@@ -10,7 +10,7 @@ from hsiscale._arrays import Floats, Integers
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.parallel import each
 from hsiscale._numerics.subspace import Components, Projection, Subspace, pixel_noise
-from hsiscale._numerics.weighted_fit import MISSING
+from hsiscale._numerics.weighted_fit import LEAST_VARIANCE, MISSING
 from hsiscale._survey.robust import TAIL
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.spectral import REACH, Moments
@@ -27,6 +27,7 @@ _OWN_CORRELATION = 2 / 3  # of a fine signal between neighbouring pixels
 _EVEN = 0.12, 0.18  # in the log of the variance, from ignored to allowed for; at 0.15 that gains under 0.02 dB
 _DARKEST = 0.25  # the least variance that a weight believes, since the line so far may be too steep
 _ORDINARY_DARK = 2.0  # deviations of the signal below its mean. The water and shadows of real scenes lie within that.
+_MISFIT = 3.0  # times the residual energy of all but a few pixels. Noise has under 0.1 % of its variance beyond that.
 _IN_A_LINE = 2.0  # times the impulses of all but a few lines, and one more, which chance seldom exceeds
 _BANDS_AT_A_TIME = 32  # in a Fourier transform, which bounds its memory
 
@@ -70,7 +71,11 @@ def residual_sums(projection: Projection, model: Subspace, weights: Floats) -> F
     """For `with_measured_noise`. Those of several swaths add up."""
     images = projection.values, projection.fit, projection.outlier
     dark = (-_ORDINARY_DARK * np.sqrt(1 + model.signal_variance)).astype(np.float32)
-    sums = _residual_sums(*images, model.variance_slope, dark, weights.ravel())
+    # A road or a faulty line that the subspace lacks misfits in every band, and 1 % at REACH would double the variance.
+    energy = _energies(*images, model.variance_slope)
+    most = _MISFIT * (np.quantile(energy[projection.live], 1 - TAIL) + 1) if projection.live.any() else 1
+    fitting = (weights / np.maximum(energy / most, 1) ** 2).astype(np.float32)
+    sums = _residual_sums(*images, model.variance_slope, dark, fitting.ravel())
     return np.vstack([_scattered_impulses(projection, weights), sums])
 
 
@@ -191,6 +196,19 @@ def is_resampled(correlation: Floats) -> bool:
 def step_variance(correlation: Floats) -> float:
     """Of the difference between neighbouring pixels' noise."""
     return float(2 - correlation[LONGEST_LAG + 1, LONGEST_LAG] - correlation[LONGEST_LAG, LONGEST_LAG + 1])
+
+
+@kernel
+def _energies(values: Floats, fit: Floats, outlier: Integers, variance_slope: Floats) -> Floats:
+    """(y, x): what each pixel adds to the sums below, over its variance. No single sample makes it jump."""
+    total, one = np.zeros(values[0].size, np.float32), np.float32(1)
+    for band in range(len(values)):
+        w, f, p, slope = values[band].ravel(), fit[band].ravel(), outlier[band].ravel(), variance_slope[band]
+        for i in range(len(total)):
+            size = min(abs(w[i] - f[i]), np.float32(REACH))
+            weight = one - np.float32(min(p[i], MISSING - 1)) / np.float32(MISSING - 1)
+            total[i] += weight * size * size / max(one + slope * f[i], LEAST_VARIANCE)
+    return total.reshape(values.shape[1:])
 
 
 @kernel
