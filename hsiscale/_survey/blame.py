@@ -10,15 +10,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import uniform_filter1d
 
 from hsiscale._arrays import Floats, Mask
+from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.subspace import Projection
 from hsiscale._numerics.weighted_fit import MISSING
 from hsiscale._survey.elements import SHORTEST_LINE
 from hsiscale._survey.noise import positive_definite
+from hsiscale._survey.robust import median_where
 from hsiscale._survey.spectral import covariance
 from hsiscale._survey.stripes import Stripes
 
 _STRETCH = 6  # rows, beyond which the ground's bends are hardly related
 _FEWEST_STRETCHES = 5  # whose scatter gives the standard error
+_MOST_COLUMNS = 0.8  # a bad one bends its two neighbours too
+_FAULTY_BEND = 3.0, 6.0  # times what those stay below. The first is 3.8 deviations of Gaussian stripes.
 _DOUBTED = 2.5, 4.0  # standard errors. From so few stretches, chance reaches the first in one band of thirty.
 
 
@@ -72,9 +76,20 @@ def unfounded(image: Floats, columns: Stripes) -> Floats:
             continue
         energy = uniform_filter1d(np.where(known, energy, 0), _STRETCH - 1, 0)
         weighted = change / (energy + np.median(energy[known]) + 1e-60)
-        starts = np.arange(0, len(raw), _STRETCH)
-        along, size = (np.add.reduceat(np.sum(weighted * part, 1, where=known), starts) for part in (raw, change))
+        weighted *= _explicable(raw, change, known)
+        along, size = (np.where(known, weighted * part, 0) for part in (raw, change))
         best = -along.sum() / (size.sum() + 1e-60)
-        error = np.linalg.norm(along + best * size) / (size.sum() + 1e-60)
+        left = along + best * size
+        by_stretch = np.add.reduceat(left.sum(1), np.arange(0, len(raw), _STRETCH))
+        # A faulty column errs alike in every stretch, and bends three. With few bands the correction is more suspect.
+        by_column = np.sort(np.abs(left.sum(0)))[-3:] * (len(image) >= FEW_BANDS)
+        error = max(np.linalg.norm(by_stretch), np.linalg.norm(by_column)) / (size.sum() + 1e-60)
         shares[band] = np.clip(1 - best, 0, 1) * np.interp((1 - best) / (error + 1e-30), _DOUBTED, (0, 1))
     return shares
+
+
+def _explicable(raw: Floats, change: Floats, known: Mask) -> Floats:
+    """From 1 to 0 for the columns that bend far more than the others, with their correction and without it."""
+    size = np.min([np.abs(median_where(bends, known, 0, 0)[0]) for bends in (raw, raw + change)], 0)
+    usual = np.quantile(np.abs(median_where(raw, known, 0, 0)[0, known.any(0)]), _MOST_COLUMNS)
+    return np.interp(size / (usual + 1e-30), _FAULTY_BEND, (1, 0))
