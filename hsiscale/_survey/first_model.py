@@ -97,7 +97,8 @@ def _take_line_means(cube: Floats, sample: Sample, weights: Floats, search: Sear
             means = sums / np.maximum(shares.sum(axis, keepdims=True, dtype=np.float64), LEAST_WEIGHT) * long
             means = means.astype(np.float32)
             np.subtract(by_swath, means, out=by_swath, where=live)
-            profiles.append((means[:, long[0]], lengths[long]))
+            heeded = np.minimum(shares.sum(axis, keepdims=True) / np.maximum(lengths, 1), 1)  # a fault is no road
+            profiles.append(((means * np.sqrt(heeded))[:, long[0]], lengths[long]))
     return profiles
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.ndimage import binary_opening
+from scipy.special import ndtri
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.parallel import in_parts
@@ -15,6 +16,7 @@ TAIL = 0.03  # of the values lie beyond an end of their bulk, which leaves room 
 FAULTY_MISFIT = 5.0  # times the bulk's largest misfit, which is 11 deviations of Gaussian noise
 WIDEST_FAULT = 3  # lines; more of them alike are the scene's or its border, and too wide to interpolate across
 _BLUR, _RANKS = 0.08, 101  # shares to either side of a quantile, and ranks among them: a jump is a hundredth of a step
+_CENTRAL = np.linspace(0.3, 0.8, 26)  # quantiles of a size, which leave a fifth of the values free to be wild
 _SPAN = 1.75  # the range of all but a thousandth of a normal distribution, over its bulk
 _CELLS = 10  # a side, so that a patch of 1 % of the pixels touches at most 4 % of the cells
 _OUTERMOST = np.linspace(0.35, 0.45, 11)  # quantiles of the cells, from their median
@@ -26,6 +28,12 @@ _LOOKED_AT = 4000  # pixels: enough to show half a percent of them
 
 def robust_variance(centred: Floats, axis: int = -1) -> Floats:
     return np.median(np.square(centred), axis) * MAD**2
+
+
+def steady_variance(centred: Floats) -> Floats:
+    """The same from a range of quantiles, along the last axis. It errs less, and does not jump as two values swap."""
+    sizes = np.quantile(np.abs(centred), _CENTRAL, -1)
+    return np.asarray(sizes.sum(0) / ndtri((1 + _CENTRAL) / 2).sum()) ** 2
 
 
 def median_where(values: Floats, known: Mask, axis: int, otherwise: float) -> Floats:

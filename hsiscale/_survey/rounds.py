@@ -24,12 +24,15 @@ from hsiscale._survey.first_model import first_model
 from hsiscale._survey.heading import Course
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.spectral import Moments, Products
+from hsiscale._survey.stripes import Stripes
 from hsiscale._survey.tables import Search, Tables, refined
 
 # The second round finds the streaks, and the third is the first without them. Each further one would double the effect
 # that a few pixels have on the tables, for 0.02 dB. Only a map whose streaks wander may take a fourth.
 _ROUNDS = 3
 _SETTLED, _ROUGH = 0.015, 0.1  # the mean relative change of the noise in a round
+_STRIPED = 0.3, 1.0  # noise deviations: from stripes whose remains could make no component, to those that often do
+_LONG_COLUMN = 32  # pixels. The mean of fewer would take over 3 % of the noise with it.
 _REVEALED = 2.0, 5.0  # times less of a band is left to its residual after a round: from a better fit, to a new signal
 
 
@@ -89,7 +92,7 @@ def _round(steps: Steps, sample: Sample, swaths: list[Sample], estimate: Estimat
     projections = [(steps.run(Tables.project, tables, swath, model), swath) for swath in swaths]
     if number == 2:  # before that, the residual still holds much of the scene
         estimate = _between_pixels(steps, sample, projections, estimate, tables)
-    sums = [steps.run(_sums, *part, model, estimate.course) for part in projections]
+    sums = [steps.run(_sums, *part, model, estimate.course, tables.columns) for part in projections]
     return steps.alone(_refit, sample, estimate, tables, sums, number)
 
 
@@ -142,7 +145,7 @@ def _with_shared(
     if shared.heading is not None:
         residual = np.concatenate(residuals, 2) if len(residuals) > 1 else residuals[0]
         course = heading.follow(residual, sample, shared.heading, search.heading is not None)
-        if search.heading is None and course.heading % 90 and not course.widespread:
+        if search.heading is None and not course.widespread:
             course = None
     oblique = course is not None and bool(course.wander or course.heading % 90)
     return replace(
@@ -162,23 +165,27 @@ class _Sums:
     residuals: Floats
     filled: Floats  # the number of each band's samples that were
     products: Products
-    without_streaks: Products | None
+    within_lines: Products | None  # without the means of the streaks, or else of striped columns
     details: DetailSums
     cube: Floats | None  # of few bands, whose noise is told in space
     gappy: Mask | None  # the ground on which one of those is missing
 
 
-def _sums(projection: Projection, swath: Sample, model: Subspace, course: Course | None) -> _Sums:
+def _sums(projection: Projection, swath: Sample, model: Subspace, course: Course | None, columns: Stripes) -> _Sums:
     weights, live = swath.weights, projection.live
     cube = np.concatenate([projection.values, live[None]], dtype=np.float32)
     fill(replace(projection, values=cube[:-1]), model, spectral.REACH)
     filled = projection.outlier.sum((1, 2)) / MISSING - (~live).sum()
     details = DetailSums.of(cube[:-1], weights * live)
-    without_streaks = Products.of(course.without_lines(cube, weights * live, swath.columns), live) if course else None
+    within_lines = Products.of(course.without_lines(cube, weights * live, swath.columns), live) if course else None
     cube *= np.sqrt(weights)
+    products = Products.of(cube, live)
+    share = np.interp(columns.usual_size(model), _STRIPED, (0, 1))
+    if share and not course and len(filled) >= FEW_BANDS:  # fewer could not tell a road from a stripe
+        within_lines = products.within_columns(cube, share * (live.sum(0) >= _LONG_COLUMN))
     few = (cube, swath.wide_gaps) if len(filled) < SOME_BANDS else (None, None)
     residuals = noise.residual_sums(projection, model, weights)
-    return _Sums(live, residuals, filled, Products.of(cube, live), without_streaks, details, *few)
+    return _Sums(live, residuals, filled, products, within_lines, details, *few)
 
 
 def _refit(sample: Sample, estimate: Estimate, tables: Tables, sums: list[_Sums], number: int) -> Estimate:
@@ -207,11 +214,15 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
     measured = noise.with_measured_noise(model, residuals, total.plain - derived.apart(total.plain), damped=later)
     unseen = filled * (measured.noise / model.noise) ** 2
     moments = total = derived.moments_apart(total.with_noise(unseen - filled))
-    if course:  # streaks are too few lines to average out, so their chance patterns would pass for spectra
-        moments = Moments.of([part.without_streaks for part in sums if part.without_streaks], live, shift, unseen)
-        moments = derived.moments_apart(moments)
+    # Streaks, and what the tables leave of stripes, are too few lines to average out. Their chance patterns would pass
+    # for spectra, along which the next round could tell the stripes still less.
+    spanning = None
+    if within_lines := [part.within_lines for part in sums if part.within_lines]:
+        spanning = derived.moments_apart(Moments.of(within_lines, live, shift, unseen))
+    if course and spanning:
+        moments = spanning
         without, within = (spectral.variance_outside(model.basis, part.plain) for part in (moments, total))
-        moments = moments.whitened(np.full(len(shift), np.sqrt(np.median(without / within))))
+        moments = spanning = moments.whitened(np.full(len(shift), np.sqrt(np.median(without / within))))
 
     if len(shift) < FEW_BANDS:
         measured = replace(measured, photon=measured.photon * photon_share(measured, model))
@@ -237,9 +248,9 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
     left = np.minimum(estimate.most_noise / (independent * model.noise), 1)
     independent, own = independent * left, np.maximum(own, 1 - left**2)
     deviation, taps = shared_noise(plain, details, mostly_noise, independent)
-    span = spectral.signal_span(moments.whitened(deviation, taps), estimate.redundancy, trust)
+    span = spectral.signal_span((spanning or moments).whitened(deviation, taps), estimate.redundancy, trust)
     covariance = total.whitened(deviation, taps).plain
-    if course:  # strong streaks have to be in the subspace to be removed, or they would be kept as rare signals
+    if spanning:  # a road is signal, and strong streaks that stayed outside would be kept as rare signals
         span = spectral.with_strong_components(span, covariance)
     basis, eigenvalues = spectral.principal_axes(span, covariance, taps)
     refitted = replace(

@@ -28,6 +28,13 @@ _STEADY = 2 / 3  # of the usual robust weight, which falls where the ratio varie
 
 def dust_shadows(ground: Floats, live: Mask, halves: Lines, striped: bool) -> Floats:
     """Each column's transmission. `halves` are the two halves of each column, which may be known to be `striped`."""
+    shadows = _narrow_dips(ground, live, halves, striped)
+    if (shadows < 1).any():  # a deep one hides a fainter one beside it
+        shadows *= _narrow_dips(np.divide(ground, shadows, dtype=np.float32), live, halves, striped)
+    return shadows
+
+
+def _narrow_dips(ground: Floats, live: Mask, halves: Lines, striped: bool) -> Floats:
     shadows = np.ones(live.shape[1])
     brightness = np.linalg.norm(ground[:LEADING], axis=0) + np.float32(1e-6)
     ratios, valid = steps_across(np.log(brightness)[None], live)

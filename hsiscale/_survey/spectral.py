@@ -52,6 +52,13 @@ class Products:
         precision = np.float32 if np.einsum("bp,bp->", pixels, pixels) < _DIM * live.sum() else np.float64
         return cls(covariance(pixels, 1, precision), window_sums(cube, _POOL, 1))
 
+    def within_columns(self, cube: Floats, shares: Floats) -> Self:
+        """Of the same cube, less these shares of its columns' means."""
+        sums = np.einsum("byx,yx->bx", cube, cube[-1], dtype=np.float64)
+        means = sums / np.maximum(sums[-1], 1e-30)
+        strips = self.strips - (shares * means).astype(np.float32)[:, None] * self.strips[-1]
+        return replace(self, plain=self.plain - (shares * (2 - shares) * sums) @ means.T, strips=strips)
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:

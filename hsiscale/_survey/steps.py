@@ -18,7 +18,8 @@ from hsiscale._survey.rounds import Estimate, alternate
 from hsiscale._survey.sample import Sample, Swath, SwathWindows
 from hsiscale._survey.screening import drop_far
 from hsiscale._survey.statistics import Direction, Statistics, spectral_breaks
-from hsiscale._survey.stripes import FAINTEST_STRIPES, Stripes
+from hsiscale._survey.stripe_evidence import FAINTEST_STRIPES
+from hsiscale._survey.stripes import Stripes
 from hsiscale._survey.tables import Search, Tables, refined
 from hsiscale._survey.texture import measure_texture
 from hsiscale._survey.usable import with_enough

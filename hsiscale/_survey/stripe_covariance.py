@@ -16,7 +16,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from hsiscale._arrays import Floats
 from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.line_steps import LEADING, Lines, StepFilter
-from hsiscale._survey.robust import like_ground, robust_variance, running_median
+from hsiscale._survey.robust import like_ground, running_median, steady_variance
 
 _FEWEST_STEPS = 24  # of fewer, chance alone gives any correlation
 _ROAD = 8.0  # times the median squared step of the leading components: beyond it a step is the ground's
@@ -94,7 +94,9 @@ def step_filter(
         a, b = modes.T @ first, modes.T @ second
         # In a mode that is plainly stripes, any more is their long tail, which would switch the correction off.
         plain = long_tailed * np.interp(of_shared / (of_lasting + 1e-30), _ALL_STRIPES, (0, 1))
-        error = np.maximum(robust_variance(a - b) / 2, (1 - plain) * (robust_variance(a + b) / 2 - 6 * stripe))
+        # Stripes that outweigh the ground's texture get twice that. What stayed of them would become a component.
+        of_stripes = 6 * stripe * (1 + stripe / (1 + stripe))
+        error = np.maximum(steady_variance(a - b) / 2, (1 - plain) * (steady_variance(a + b) / 2 - of_stripes))
         level = np.maximum(typical * error, 0.5)
     return StepFilter(modes.T, scene @ modes, stripe, level, long_tailed), of_shared
 

@@ -12,6 +12,7 @@ import numpy as np
 from hsiscale._arrays import Floats, Mask
 from hsiscale._survey.robust import TAIL, median_where
 
+FAINTEST_STRIPES = 0.02  # stripe variance as a share of the noise's; correcting less would gain under 0.1 dB
 _IN_ONE_BAND = 4  # times the faintest stripes, for those that only some bands have
 _CERTAIN = 5.0  # standard errors
 _FULL = 1.5  # times the least evidence. What a slower fade leaves of faint stripes would be taken for streaks.

@@ -6,7 +6,7 @@ Rows are treated by turning the image. A round has four steps.
 2. Levels and gains are shrunk by empirical Bayes, so that clean lines stay untouched.
 3. Dust on the slit dims a column alike in all bands, and shows as a ratio to its neighbours (`slit`).
 4. The residuals cannot show the part of a stripe that lies within the subspace. That comes from the steps between
-   neighbouring lines (`line_steps`).
+   neighbouring lines (`stripes_within`).
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from scipy.ndimage import median_filter
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.gaps import FEW_BANDS, RUN
 from hsiscale._numerics.images import combine
-from hsiscale._numerics.line_steps import Lines, step_weights, steps_across, worse_end
+from hsiscale._numerics.line_steps import Lines
 from hsiscale._numerics.subspace import Projection, Subspace
 from hsiscale._survey.elements import SHORTEST_LINE, ElementFits, as_columns, second_half
 from hsiscale._survey.robust import (
@@ -32,11 +32,11 @@ from hsiscale._survey.robust import (
     robust_variance,
     running_median,
 )
+from hsiscale._survey.sample import Sample
 from hsiscale._survey.slit import dust_shadows
-from hsiscale._survey.stripe_covariance import relief, step_filter
-from hsiscale._survey.stripe_evidence import Evidence, dwarfing
+from hsiscale._survey.stripe_evidence import FAINTEST_STRIPES, Evidence
+from hsiscale._survey.stripes_within import from_steps
 
-FAINTEST_STRIPES = 0.02  # stripe variance as a share of the noise's; correcting less would gain under 0.1 dB
 _CERTAIN = 5.0  # standard errors
 _SURE_LENGTH = 64  # pixels. A sample has so many short rows that impulses make a few of them look dead.
 _FEWEST_SAMPLES = 3  # that clipping leaves a line in one band of many. Their median withstands an impulse.
@@ -55,8 +55,6 @@ _MOST_PATTERNS = 8  # bounds the work; a road is one, and a pedestal one for eac
 _ROWS_AT_A_TIME = 8  # of a residual, which then stays in the cache
 _PLAINLY_GROUND = 0.25  # in continuity, beyond the least; mixtures of unrelated stripes come within 0.05
 _PATTERN_BREADTH = 0.3  # less, and it is a few dead lines in neighbouring bands
-_OF_THE_LARGEST = 0.05, 0.15  # line in a mode. With less, a line has under 2 % of its say in the spectrum.
-_TIERS = 2  # of such lines: a fault, and the scene's own bad lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +83,11 @@ class Stripes:
     def failed(self) -> Mask:
         """The masked elements, without those that are only noisy."""
         return self.dead & (self.discount < 1)
+
+    def usual_size(self, model: Subspace) -> float:
+        """Of the median line's corrections, as their RMS over the bands in noise deviations."""
+        at_the_mean = (self.offset + (self.gain - 1) * model.mean[:, None]) / model.noise[:, None]
+        return float(np.sqrt(np.median((at_the_mean**2).mean(0))))
 
     def averaged(self, earlier: Self) -> Self:
         """With those of the round before. Where the stripes are in doubt the rounds do not settle, but wander."""
@@ -124,18 +127,21 @@ class LineView:
     given: Integers  # (band, line): the samples that have a value
     images: Floats  # of the coefficients
     live: Mask
+    real: Mask  # (line,): false between the sample's windows
 
     @classmethod
-    def of(cls, projection: Projection, model: Subspace, given: Integers, weights: Floats, turned: bool) -> Self:
+    def of(cls, projection: Projection, model: Subspace, swath: Sample, turned: bool) -> Self:
         images, live = (as_columns(part, turned) for part in (projection.images(model), projection.live))
-        return cls(ElementFits.of(projection, model, weights, turned), given, images, live)
+        given, real = swath.row_counts if turned else swath.column_counts, np.zeros(live.shape[1], bool)
+        for rows, columns in swath.windows:
+            real[rows if turned else columns] = True
+        return cls(ElementFits.of(projection, model, swath.weights, turned), given, images, live, real)
 
     @classmethod
     def side_by_side(cls, views: Sequence[Self]) -> Self:
-        given, images, live = (
-            np.concatenate([getattr(view, name) for view in views], -1) for name in ("given", "images", "live")
-        )
-        return cls(ElementFits.side_by_side([view.fits for view in views]), given, images, live)
+        names = "given", "images", "live", "real"
+        joined = (np.concatenate([getattr(view, name) for view in views], -1) for name in names)
+        return cls(ElementFits.side_by_side([view.fits for view in views]), *joined)
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,15 +203,21 @@ def refined(
     ground = images + (model.basis.T @ (mean / noise)).astype(np.float32)[:, None]
     striped = evidence.widespread > 0
     dusty = elements and (striped or len(basis) >= FEW_BANDS)  # in few bands a dark road may have the ground's colour
-    shadows = dust_shadows(ground, live, halves, striped) if dusty else np.ones(columns)
-    images = np.concatenate([images + ground * (1 / shadows - 1).astype(np.float32), beyond])
-    steps, valid = steps_across(images + inside[:, None].astype(np.float32), live & known.any(0))
-    within, plain = _from_steps(steps, valid, halves, basis, unknown, evidence)
+    slit = dust_shadows(ground * stripes.slit.astype(np.float32), live, halves, striped) if dusty else np.ones(columns)
+    shadows = slit / stripes.slit
+    if (shadows != 1).any():  # they also dim the part of the mean spectrum that lies outside the subspace
+        outside = mean / noise - model.basis @ (model.basis.T @ (mean / noise))
+        level, inside, unknown = _shrunk(observed + outside * (1 - shadows) * scale * known, error, basis, np.inf)
+    # What the fit's shrinkage leaves of a faint component is in the images, and through the levels in `inside` too.
+    twice = (model.basis.T @ (fits.level * known)).astype(np.float32)[:, None]
+    images = np.concatenate([images - twice + ground * (1 / shadows - 1).astype(np.float32), beyond])
+    images += inside[:, None].astype(np.float32)
+    within, plain = from_steps(images, live & known.any(0), levels.view.real, halves, basis, unknown, evidence)
     level += within
     # What the steps leave of a pattern that may be no ground's is stripes after all.
     level += patterns * levels.doubt @ (inside[model.basis.shape[1] :] - patterns.T @ within)
 
-    gain, slit = stripes.gain, stripes.slit * shadows
+    gain = stripes.gain
     if elements:
         long = known & (fits.count >= SHORTEST_LINE)
         observed = np.where(long, gain * (1 + fits.slope) - 1, 0)
@@ -216,7 +228,7 @@ def refined(
     if not wanted:
         share = evidence.share(plain)
         level, gain = share * level, 1 + share * (gain - 1)
-    offset = level * known * noise - (gain - 1) * slit * (mean + fits.signal * noise)
+    offset = level * known * noise - (gain - 1) * stripes.slit * (mean + fits.signal * noise)
     dead, discount = stripes.dead, stripes.discount
     result = Stripes(gain, offset, dead, slit, discount, evidence.variance, evidence.widespread, bool(plain.max() > 1))
     return result if wanted or result.found else Stripes.none(dead, discount)
@@ -238,35 +250,6 @@ def _believed(slopes: Floats, error: Floats) -> Floats:
     of_bands = np.interp(spread, _PLAIN_GAINS, (0, 1))
     of_bands = np.maximum(of_bands, np.interp(of_bands.mean(), _UNEVEN_DETECTOR, (0, 1)))
     return np.maximum(of_bands, np.interp(alone, _PLAIN_GAIN, (0, 1)))
-
-
-def _from_steps(
-    steps: Floats, valid: Mask, halves: Lines, basis: Floats, unknown: Floats, evidence: Evidence
-) -> tuple[Floats, Floats]:
-    """The stripes (band, line) within the subspace, and for each line the strength of those that bands share.
-
-    What a line that dwarfs the rest teaches of the stripes' spectra holds for it alone. So the others are estimated
-    again without it, and one that stands out far less along its spectrum has to do so again.
-    """
-
-    def estimate(weights: Floats, flawed: Floats, tiers: int) -> tuple[Floats, Floats]:
-        # So few bands cannot show that a spectrum is no ground's, or a line no road.
-        enough = len(basis) >= FEW_BANDS
-        striped, at_steps = enough * max(evidence.widespread > 0, flawed.max()), enough * worse_end(flawed)
-        prior, shared = step_filter(steps, weights, halves, 1, unknown, basis, striped, at_steps)
-        mean_steps = combine(prior.filters, halves.means(steps, weights)[:, :1])
-        ground = relief(mean_steps[:, 0], basis @ prior.patterns)[:, None]
-        modes = prior.stripes(mean_steps, halves.counts(weights).sum(0, keepdims=True), ground)[:, 0]
-        with_all, size = basis @ prior.patterns @ modes, np.abs(modes - running_median(modes))
-        of_all = np.full(len(flawed), (prior.patterns**2).sum(0) @ shared / (FAINTEST_STRIPES * len(basis)))
-        leading = np.interp(size / (size.max(1, keepdims=True) + 1e-30), _OF_THE_LARGEST, (0, 1))
-        gross = np.clip(prior.shared @ (dwarfing(size) * leading), flawed, 1).astype(np.float32)
-        if tiers == 0 or not gross.any():
-            return with_all, of_all
-        found, strength = estimate(weights * (1 - worse_end(gross)), 0 * flawed, tiers - 1)
-        return found + gross * (with_all - found), strength + gross * (of_all - strength)
-
-    return estimate(step_weights(steps, valid, halves)[0], evidence.gross, _TIERS)
 
 
 def pattern_images(patterns: Floats, projection: Projection, levels: Floats, turned: bool) -> Floats:

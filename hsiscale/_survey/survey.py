@@ -24,7 +24,8 @@ from hsiscale._survey.sample import (
     spectral_swaths,
 )
 from hsiscale._survey.statistics import Direction, Fingerprint, Statistics, StripeChoice
-from hsiscale._survey.stripes import FAINTEST_STRIPES, Stripes
+from hsiscale._survey.stripe_evidence import FAINTEST_STRIPES
+from hsiscale._survey.stripes import Stripes
 from hsiscale._survey.tables import Search
 
 Window = tuple[slice, slice]

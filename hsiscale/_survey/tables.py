@@ -99,11 +99,9 @@ class Tables:
         return worth_of_filling(elements, given, masked)
 
     def unmasked(self, sample: Sample) -> Self:
-        """With every line that the fits have masked or dimmed open to judgement again."""
+        """With every line that the fits have masked open to judgement again."""
         fresh = self.none(sample)
-        columns = replace(
-            self.columns, dead=fresh.columns.dead, slit=fresh.columns.slit, discount=fresh.columns.discount
-        )
+        columns = replace(self.columns, dead=fresh.columns.dead, discount=fresh.columns.discount)
         return replace(self, columns=columns, rows=replace(self.rows, dead=fresh.rows.dead))
 
 
@@ -129,7 +127,7 @@ def refined(
 def _view(projection: Projection, swath: Sample, model: Subspace, search: Search, turned: bool) -> LineView | None:
     if turned and search.rows is False:
         return None
-    return LineView.of(projection, model, swath.row_counts if turned else swath.column_counts, swath.weights, turned)
+    return LineView.of(projection, model, swath, turned)
 
 
 def _levels(
