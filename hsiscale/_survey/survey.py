@@ -140,7 +140,8 @@ def _with_tables(view: "_View", found: steps.Sampled, striped: bool) -> Statisti
     search = Search(striped, found.rows.found, in_part=True)
     elements = [found.columns] if whole else view.stripes(steps.element_stripes, ELEMENT_WINDOWS, stats, search)
     stats = steps.with_elements(stats, elements)
-    if not striped and (stats.heading or 0) % 90:  # a map's columns are no elements, so a doubtful one is only rough
+    # A map's columns are no elements, so a doubtful one is only rough. One bad column does not change that.
+    if not (striped and found.columns.widespread > FAINTEST_STRIPES) and (stats.heading or 0) % 90:
         stats = replace(stats, discount=None)
     if found.banded:
         lines = [found.rows] if whole else view.turn().stripes(steps.line_stripes, LINE_WINDOWS, stats, search.rows)

@@ -66,6 +66,13 @@ def test_no_part_of_a_line_in_two_bands_becomes_a_component(shared):
     assert (surveyed(cube).basis[142:144] ** 2).sum() < 0.5
 
 
+def test_one_bad_column_does_not_make_noisy_elements_of_a_maps_rough_ones(shared):
+    cube = some_bands(shared, "products/enmap_potsdam_mosaic.tif")
+    cube[18, :, 32] += 0.5 * np.nanstd(cube[18])
+    stats = surveyed(cube)
+    assert stats.stripes == "columns" and stats.discount is None
+
+
 def test_one_dim_line_gives_a_real_scene_no_heading(shared):
     cube = some_bands(shared, "cubes/abu-beach-1.mat", 16)
     cube[oblique(np.s_[:], 100, -0.2, 110)] *= 0.4
