@@ -67,7 +67,7 @@ def keep_clustered_outliers(
     excess: Floats,
     rate: Floats,
     bandwise: Floats,
-    resampled: bool,
+    resampled: float,
     oblique: bool,
 ) -> Floats:
     """Lowers their probability in place. Arrays are (band, y, x), and only the flat `pixels` have outliers.
@@ -118,7 +118,7 @@ def _lower(
     outlier: Integers,
     bandwise: Floats,
     allowed: _Allowed,
-    resampled: bool,
+    resampled: float,
     oblique: bool,
 ) -> None:
     bands, rows, columns = values.shape
@@ -152,9 +152,12 @@ def _lower(
             odd = allowed.odd_share * _unit(surplus / odd_surplus[band]) * _unit(2 - np.sqrt(own / surplus) / _OWN)
             of_all = near[0, band] + (1 - abs(scale)) * (near_towering[0, band] - near[0, band])
             of_bands = near[1, band] + (1 - abs(scale)) * (near_towering[1, band] - near[1, band])
-            kept = max(spectral + _around(patch, resampled, oblique, bands < FEW_BANDS) - of_all, spectral - of_bands)
-            kept = max(0.5 + (kept - 0.5) / np.sqrt(1 + _UNSURE * variance), odd)
-            kept = _unit(0.5 + (kept - 0.5) / abs(scale))  # half of a cosmic ray is of no use to anyone
+            kept = 0.0
+            for in_blocks, chance in ((False, 1 - resampled), (True, resampled)):
+                around = _around(patch, in_blocks, oblique, bands < FEW_BANDS) if chance else 0.0
+                verdict = max(spectral + around - of_all, spectral - of_bands)
+                verdict = max(0.5 + (verdict - 0.5) / np.sqrt(1 + _UNSURE * variance), odd)
+                kept += chance * _unit(0.5 + (verdict - 0.5) / abs(scale))  # half of a cosmic ray is of no use
             value, replacement = values[band, y, x], fit[band, y, x]
             if abs(value - replacement) > GROSS:
                 usual = median_around(fit[band].ravel(), columns, pixel)

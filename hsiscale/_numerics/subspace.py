@@ -51,7 +51,7 @@ class Subspace:
     taps: Floats | None = None  # the filter that whitens noise which bands share; see `autoregression`
     unevenness: float = 0.0  # the deviation of the log of a pixel's noise variance, beyond what its signal explains
     component_noise: Floats | None = None  # with taps: a factor on the noise variance of each whitened component
-    resampled: bool = False  # whether one sample of the sensor may have gone into several pixels
+    resampled: float = 0.0  # from 0 to 1, how likely one sample of the sensor is to have gone into several pixels
     rounding: Floats | float = 0.0  # the deviation of the error that storing a band as whole numbers gave it
     surveyed: bool = False  # until then, an oblique line of outliers may be a streak that is still to be learnt
 

@@ -62,7 +62,8 @@ def finished(sample: Sample, estimate: Estimate) -> Fit:
             waves += np.tensordot(found, found, ((1, 2), (1, 2))) / sample.live.sum()
     hum = model.noise * np.sqrt(np.abs((model.spectra @ waves * model.spectra).sum(1)))
     excess = None if model.taps is None else component_noise(parts, residual, model.taps)
-    model = replace(model, unevenness=unevenness, component_noise=excess)
+    resampled = heading.resampling(course, correlation)
+    model = replace(model, unevenness=unevenness, component_noise=excess, resampled=resampled)
 
     clean = projection.fit
     clean *= model.noise.astype(np.float32)[:, None, None]

@@ -14,7 +14,7 @@ from hsiscale._numerics.images import combine
 from hsiscale._numerics.line_steps import Lines, step_weights, steps_across, worse_end
 from hsiscale._numerics.streaks import REACH, Streaks, guessed, lines_along, slope_of, swings, upright
 from hsiscale._numerics.subspace import Components
-from hsiscale._survey.noise import CLIP, LONGEST_LAG
+from hsiscale._survey.noise import CLIP, LONGEST_LAG, shared_by_neighbours
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.stripe_covariance import among_alike, step_filter
 
@@ -79,6 +79,11 @@ class Course:
         )
         departures *= np.sqrt(weights)
         return upright(self.heading, departures)
+
+
+def resampling(course: Course | None, autocorrelation: Floats) -> float:
+    """From 0 to 1, how plainly the scene was resampled. Nothing else makes stripes oblique."""
+    return 1.0 if course and (course.wander or course.heading % 90) else shared_by_neighbours(autocorrelation)
 
 
 def follow(residual: Floats, sample: Sample, heading: float, given: bool) -> Course:

@@ -21,12 +21,13 @@ _FINEST_NOISE = 3e-5  # of a band's range: float32 resolves no less
 _QUIETEST = 0.1  # of the neighbouring bands' noise; rounding alone leaves an interpolated band about that much
 _QUIETEST_SHARED = 1 / 3  # the same where bands may share their noise, whose fit such a band would otherwise rule
 _ROUNDING = 1e-2  # of the noise's variance, which keeps moments from float32 positive definite
-_SHARED = 0.08  # between neighbours; repeating one pixel in six gives that much
+_SHARED = 0.04, 0.08  # between neighbours. Repeating one pixel in six gives the second.
 _PERSISTENT = 0.05  # by which the bands' noise differs in its correlation between pixels
 _OWN_CORRELATION = 2 / 3  # of a fine signal between neighbouring pixels
 _EVEN = 0.12, 0.18  # in the log of the variance, from ignored to allowed for; at 0.15 that gains under 0.02 dB
 _DARKEST = 0.25  # the least variance that a weight believes, since the line so far may be too steep
 _ORDINARY_DARK = 2.0  # deviations of the signal below its mean. The water and shadows of real scenes lie within that.
+_FOLLOWED = 0.5, 1 / LEAST_VARIANCE  # times the measured variance. The fit would believe no wider range.
 _MISFIT = 3.0  # times the residual energy of all but a few pixels. Noise has under 0.1 % of its variance beyond that.
 _IN_A_LINE = 2.0  # times the impulses of all but a few lines, and one more, which chance seldom exceeds
 _BANDS_AT_A_TIME = 32  # in a Fourier transform, which bounds its memory
@@ -95,13 +96,18 @@ def _scattered_impulses(projection: Projection, weights: Floats) -> Floats:
     return np.bincount(band, counts, len(outlier)).astype(np.float64)
 
 
-def with_measured_noise(model: Subspace, sums: Floats, repeated: Floats, damped: bool) -> Subspace:
+def with_measured_noise(
+    model: Subspace, sums: Floats, repeated: Floats, shift: Floats, damped: bool
+) -> tuple[Subspace, Floats]:
     """The model with the noise, its dependence on signal and the outlier rates that the residuals show.
 
     The variance is the mean squared residual over its degrees of freedom. Its slope is the regression of the squared
     residual on the signal, which fades to zero below three standard errors. A sample counts there with the inverse
     square of its variance so far. Otherwise a few bright misfits would tilt the line to below zero on dark ground.
     That gives the darkest samples the most say, so those far below the band's ordinary ones lose it again.
+
+    The samples that clipping leaves are darker than their band's mean, which is `shift` from the model's. So the line
+    is followed from them to the mean. Also returns their variance as a share of that at the mean.
 
     `repeated` is the covariance of noise that derived bands repeat. The fit follows it further than independent noise.
 
@@ -122,15 +128,15 @@ def with_measured_noise(model: Subspace, sums: Floats, repeated: Floats, damped:
     persistence = np.min(lagged, 0) / np.maximum(energy, 1e-9)
     beyond = persistence - np.median(persistence) - _PERSISTENT - 4 / np.sqrt(inliers)
     own = np.clip(beyond / _OWN_CORRELATION, 0, 0.75)  # at most a halving of the deviation in a round
-    step = np.sqrt(np.maximum(energy - _in_residual(repeated, model), energy / 4) / freedom * (1 - own))
+    slope /= np.maximum(energy, 1e-9)
+    growth = slope * (shift - signal)
+    slope /= np.maximum(np.maximum(growth / (_FOLLOWED[1] - 1), growth / (_FOLLOWED[0] - 1)), 1)
+    seen = 1 / (1 + slope * (shift - signal))
+    step = np.sqrt(np.maximum(energy - _in_residual(repeated, model), energy / 4) / freedom * (1 - own) / seen)
     step = np.maximum(step, step ** (1 - model.leverage)) if damped else step
     noise = np.maximum(plausible(model.noise * step, model.mean, model.span), model.rounding)
-    return replace(
-        model,
-        noise=noise,
-        photon=noise**2 / model.noise * slope / np.maximum(energy, 1e-9),
-        outlier_rate=np.clip(impulses / np.maximum(impulses + inliers, 1), 0, 0.5),
-    )
+    rate = np.clip(impulses / np.maximum(impulses + inliers, 1), 0, 0.5)
+    return replace(model, noise=noise, photon=noise**2 / model.noise * slope * seen, outlier_rate=rate), seen
 
 
 def _in_residual(covariance: Floats, model: Subspace) -> Floats:
@@ -189,13 +195,19 @@ def redundancy(correlation: Floats) -> float:
     return float(2 * (correlation**2).sum() - 1)
 
 
-def is_resampled(correlation: Floats) -> bool:
-    return step_variance(correlation) < 2 * (1 - _SHARED)
+def between_neighbours(correlation: Floats) -> float:
+    middle = len(correlation) // 2
+    return float(correlation[middle + 1, middle] + correlation[middle, middle + 1]) / 2
+
+
+def shared_by_neighbours(correlation: Floats) -> float:
+    """From 0 to 1, how plainly the noise is. A switch would change the fate of every small group of outliers."""
+    return float(np.interp(between_neighbours(correlation), _SHARED, (0, 1)))
 
 
 def step_variance(correlation: Floats) -> float:
     """Of the difference between neighbouring pixels' noise."""
-    return float(2 - correlation[LONGEST_LAG + 1, LONGEST_LAG] - correlation[LONGEST_LAG, LONGEST_LAG + 1])
+    return 2 * (1 - between_neighbours(correlation))
 
 
 @kernel

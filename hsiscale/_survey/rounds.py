@@ -147,10 +147,9 @@ def _with_shared(
         course = heading.follow(residual, sample, shared.heading, search.heading is not None)
         if search.heading is None and not course.widespread:
             course = None
-    oblique = course is not None and bool(course.wander or course.heading % 90)
     return replace(
         estimate,
-        model=replace(estimate.model, resampled=oblique or noise.is_resampled(shared.correlation)),
+        model=replace(estimate.model, resampled=heading.resampling(course, shared.correlation)),
         search=search if tables.banded else replace(search, rows=False),
         course=course,
         redundancy=noise.redundancy(shared.correlation),
@@ -211,8 +210,9 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
         filled /= (as_matrix(model.taps) ** 2).sum(0)
     total = Moments.of([part.products for part in sums], live, shift, filled)
     derived, residuals = DerivedBands.of(total, model.noise), np.sum([part.residuals for part in sums], 0)
-    measured = noise.with_measured_noise(model, residuals, total.plain - derived.apart(total.plain), damped=later)
-    unseen = filled * (measured.noise / model.noise) ** 2
+    repeated = total.plain - derived.apart(total.plain)
+    measured, seen = noise.with_measured_noise(model, residuals, repeated, shift, damped=later)
+    unseen = (1 - (1 - filled) * seen) * (measured.noise / model.noise) ** 2
     moments = total = derived.moments_apart(total.with_noise(unseen - filled))
     # Streaks, and what the tables leave of stripes, are too few lines to average out. Their chance patterns would pass
     # for spectra, along which the next round could tell the stripes still less.

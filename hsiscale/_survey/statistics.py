@@ -12,6 +12,7 @@ from hsiscale._numerics.gaps import LARGEST
 from hsiscale._numerics.interference import Interference
 from hsiscale._numerics.streaks import Streaks
 from hsiscale._numerics.subspace import Subspace
+from hsiscale._survey.noise import between_neighbours, shared_by_neighbours
 from hsiscale._survey.robust import full_span
 
 Direction = Literal["columns", "rows", "none"]
@@ -91,7 +92,8 @@ class Statistics:
         spectral = self.mean, self.noise, self.photon, self.basis, self.eigenvalues
         widths = 0 if self.impulse_widths is None else self.impulse_widths
         ranges = np.stack([self.impulse_values - widths, self.impulse_values + widths], 2)
-        shared = self.noise_taps, self.unevenness, self.component_noise, self.resampled
+        in_part = 0.0 if self.autocorrelation is None else shared_by_neighbours(self.autocorrelation)
+        shared = self.noise_taps, self.unevenness, self.component_noise, 1.0 if self.resampled else in_part
         span = self.high - self.low if self.bulk is None else full_span(self.bulk)
         return Subspace(*spectral, span, scattered, ranges, *shared, surveyed=True)
 
@@ -167,9 +169,7 @@ class Statistics:
             colouring = np.linalg.inv(as_matrix(self.noise_taps))
             yield f"neighbouring bands correlate at {np.median((colouring[1:] * colouring[:-1]).sum(1)):.2f}"
         if self.resampled and self.autocorrelation is not None:
-            middle = len(self.autocorrelation) // 2
-            neighbours = (self.autocorrelation[middle + 1, middle] + self.autocorrelation[middle, middle + 1]) / 2
-            yield f"neighbouring pixels correlate at {neighbours:z.2f}"
+            yield f"neighbouring pixels correlate at {between_neighbours(self.autocorrelation):z.2f}"
 
     def _stripes(self) -> Iterator[str]:
         if self.stripes != "none":

@@ -117,7 +117,7 @@ def _described(sample: Sample, estimate: Estimate, hot: Floats | None, blank: St
         basis=model.basis,
         roughness=fit.roughness,
         texture=measure_texture(given, clean, model.noise / span, blank.breaks),
-        resampled=model.resampled,
+        resampled=model.resampled == 1,
         unevenness=model.unevenness,
         component_noise=model.component_noise,
         noise_taps=model.taps,
