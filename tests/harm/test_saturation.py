@@ -84,6 +84,16 @@ def test_bands_that_are_clipped_on_most_of_the_ground_keep_the_rest():
     assert max(map(rms, error)) < 0.9
 
 
+def test_photon_noise_is_told_from_the_dark_ground_that_clipping_leaves():
+    clean = CLEAN * np.linspace(0.03, 1, 96, dtype="f4")[:, None]
+    ceilings = np.where(np.arange(40) % 20 > 12, np.quantile(clean, 0.3, axis=(1, 2)), np.inf)[:, None, None]
+    variance = 4 + clean / 8
+    stats = surveyed(np.minimum(noisy(clean, np.sqrt(variance)), ceilings.astype("f4")))
+    noise, photon, mean = (part[:, None, None] for part in (stats.noise, stats.photon, stats.mean))
+    assert rms(((noise**2 + photon * (clean - mean)) / variance - 1)[(clean < ceilings) & (ceilings < np.inf)]) < 0.3
+    assert stats.outlier_rate.max() < 1e-3
+
+
 @pytest.mark.parametrize("line", [np.s_[:, 40], np.s_[:, 70, 20:60], np.s_[:, :, 30]], ids=["row", "part", "column"])
 def test_a_dimmed_line_across_clipped_ground_does_not_raise_any_noise(line):
     cube, _ = mostly_clipped(noisy(CLEAN, 1))

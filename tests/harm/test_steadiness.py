@@ -38,6 +38,28 @@ def test_a_narrow_feature_comes_back_by_degrees_as_the_noise_is_nudged(stats):
     assert np.abs(one - other)[50:53, *places].max() < 1.5 * SIGMA
 
 
+def test_a_small_patch_comes_back_by_degrees_as_it_grows(stats):
+    def kept(size):
+        cube, patch = CUBE[:, :20, :20].copy(), np.s_[50, 8:11, 8:11]
+        cube[patch] += size * SIGMA
+        return (restored(cube, stats=stats) - CUBE[:, :20, :20])[patch].mean() / SIGMA
+
+    sizes = [kept(size) for size in np.arange(2, 9, 0.1)]
+    assert sizes[0] < 1 and sizes[-1] > 5 and np.abs(np.diff(sizes)).max() < 0.8
+
+
+def test_a_group_of_outliers_goes_by_degrees_as_neighbours_share_more_noise(stats):
+    cube, group = CUBE[:, :20, :20].copy(), np.s_[50, 9:11, 9:11]
+    cube[group] += 20 * SIGMA
+
+    def removed(correlation):
+        shared = np.array([[0, correlation, 0], [correlation, 1, correlation], [0, correlation, 0]])
+        return (cube - restored(cube, stats=replace(stats, autocorrelation=shared)))[group].mean() / SIGMA
+
+    sizes = [removed(correlation) for correlation in np.linspace(0.03, 0.09, 16)]
+    assert sizes[0] < 4 and sizes[-1] > 16 and np.abs(np.diff(sizes)).max() < 5
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_little_is_taken_from_a_sample_of_a_pixel_that_is_far_from_the_scenes_spectra(stats, method):
     cube = CUBE[:, :56, :56].copy()

@@ -80,8 +80,8 @@ class SubspaceTV(Model):
             set_aside += cube[:, foreign]
             cube[:, ~live], images[:, ~live] = 0, 0
 
-        roughness, extra = stats.roughness, rare.local_directions(cube, basis, level, stats.autocorrelation)
-        found = combine(extra.T, cube)
+        extra, most = rare.local_directions(cube, basis, level, stats.autocorrelation)
+        roughness, found = stats.roughness, combine(extra.T, cube)
         if extra.size:
             images, basis = np.concatenate([images, found]), np.hstack([basis, extra])
             variance = np.concatenate([variance, np.broadcast_to(level, found.shape)])
@@ -97,9 +97,10 @@ class SubspaceTV(Model):
         # Apart, or a patch that adds its spectrum would change how the rest of the tile is smoothed.
         for some in np.s_[: stats.rank, stats.rank :]:
             smooth(images[some], variance[some], roughness[some], live, self.iterations, stats.autocorrelation)
+        np.clip(images[stats.rank :].T, -most, most, out=images[stats.rank :].T)
         judged = images if excess is None else images * (1 - excess) + of_excess
         clean = combine(basis, judged, out=projection.fit)
-        held = rare.held_energy(found, images[stats.rank :])
+        held = rare.held_energy(extra, found, images[stats.rank :])
         returned = rare.shares_to_return(cube, clean, held, level * inflation.mean(), odd, live)
         if excess is not None:
             combine(basis, images, out=clean)

@@ -20,6 +20,7 @@ _MOST_PATCHES, _MOST_DIRECTIONS = 64, 16  # bound the time and the memory of a t
 _ODD_DISTANCE = 40.0  # the squared distance beyond the Gaussian limit that real scenes' ordinary pixels reach
 _STRONG = 4.0  # noise deviations, from which the smoothing keeps a patch by its own contrast
 _SLIGHT = np.float32(2)  # noise deviations, which hold nearly all of a faint material's spectrum
+_ONSET = 25  # deviations of a sample at twice the energy that admits a spectrum. A nudge of 2 % in noise then moves 1.
 _DARKEST = 0.5  # the lowest `level` that is trusted, since the photon noise's line is extrapolated there
 
 
@@ -31,22 +32,30 @@ def variance_gain(autocorrelation: Floats | None, side: int) -> float:
     return max(float(overlap @ autocorrelation @ overlap), 1.0)
 
 
-def local_directions(whitened: Floats, basis: Floats, level: Floats, autocorrelation: Floats | None) -> Floats:
-    """Spectra outside the basis that patches of this tile hold, as orthonormal columns, the plainest first."""
+def local_directions(
+    whitened: Floats, basis: Floats, level: Floats, autocorrelation: Floats | None
+) -> tuple[Floats, Floats]:
+    """Spectra outside the basis that patches of this tile hold, as orthonormal columns, the plainest first.
+
+    Also the most that each one's image may keep. It grows from nothing for one that has only just been admitted, or a
+    small patch would come and go whole at a nudge of the statistics.
+    """
     bands, rank = basis.shape
     room = min(bands - rank, _MOST_DIRECTIONS)
     if room == 0:
-        return basis[:, :0]
+        return basis[:, :0], np.zeros(0)
     limit = beyond_noise(bands - rank) * (bands - rank)
     patches = _odd_patches(whitened, basis, level, limit, autocorrelation)
     patches -= basis @ (basis.T @ patches)  # again, since bright spectra leave rounding behind
-    directions, energy = np.zeros((0, bands)), (patches**2).sum(0)
+    directions, energy, admitted = np.zeros((0, bands)), (patches**2).sum(0), []
     while len(directions) < room and energy.max(initial=0) > limit:
+        admitted.append(energy.max())
         left = patches[:, energy.argmax()]
         left = left - directions.T @ (directions @ left)
         directions = np.vstack([directions, left / np.linalg.norm(left)])
         energy -= (directions[-1] @ patches) ** 2
-    return directions.T.astype(np.float32)
+    beyond = np.array(admitted) / energy.max(initial=limit) - 1
+    return directions.T.astype(np.float32), _ONSET * beyond / np.abs(directions).max(1)
 
 
 def _odd_patches(
@@ -69,9 +78,10 @@ def _odd_patches(
     return np.hstack(found).astype(np.float64)
 
 
-def held_energy(given: Floats, smoothed: Floats) -> Floats:
-    """(y, x): by how much the smoothed images of those spectra lessen each pixel's squared residual."""
-    return np.asarray(np.maximum(np.einsum("kyx,kyx->yx", smoothed, 2 * given - smoothed), 0))
+def held_energy(directions: Floats, given: Floats, smoothed: Floats) -> Floats:
+    """(2, y, x): by how much the smoothed images of those spectra lessen each pixel's `_summed_squares`."""
+    sizes = _summed_squares(np.ascontiguousarray(directions), np.zeros(directions.shape, np.float32))
+    return np.maximum(np.tensordot(sizes, smoothed * (2 * given - smoothed), 1), 0)
 
 
 def local_roughness(images: Floats, level: Floats, live: Mask) -> Floats:
@@ -162,7 +172,7 @@ def shares_to_return(whitened: Floats, clean: Floats, held: Floats, level: Float
     def slow(whole: Floats, smooth: Floats) -> Floats:
         return np.asarray(1 - np.maximum(np.maximum(whole / beyond_noise(bands) ** (1 - odd), smooth / low), 1) ** -2)
 
-    of_peaks = slow(whole + held / of_noise[0], smooth + _BIN * held / of_noise[1])
+    of_peaks = slow(*(squares + held) / of_noise)
     return np.clip([np.maximum(quick, slow(whole, smooth)), of_peaks], 0, 1).astype(np.float32)
 
 
