@@ -27,7 +27,7 @@ def most_to_remove(strangeness: Floats, rank: int) -> Floats:
     """
     strangeness = np.maximum(strangeness, _OF_A_NEIGHBOUR * maximum_filter(strangeness, 3))
     excess = np.maximum(strangeness * FOREIGN_DISTANCE - rank, 1)
-    return np.asarray(_LEAST_LIMIT + (_FAR / excess) ** 2, np.float32)
+    return np.asarray(_LEAST_LIMIT + np.minimum(_FAR / excess, (_FAR / excess) ** 2), np.float32)
 
 
 def share_set_aside(strangeness: Floats) -> Floats:

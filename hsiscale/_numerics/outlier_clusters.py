@@ -48,6 +48,8 @@ _ODD = 3.0  # misfits beyond chance, over which a pixel turns from ordinary to o
 _ORDINARY, _AS_A_MISFIT = 40, 25
 _OWN = 3.0  # times the smallest outlier and the root of those misfits; a larger peak is out of keeping with its pixel
 
+_OF_THE_DISTANCE = 1 / _OWN**2  # counts there, so that a lone peak is no larger than all else that is odd in its pixel
+
 
 class _Allowed(NamedTuple):
     """How many misfits chance explains."""
@@ -149,7 +151,8 @@ def _lower(
                     patch[row - y + 2, column - x + 2] = count = _count(scale * size, width)
                     variance += count * (1 - count) * (max(abs(row - y), abs(column - x)) == 1)
             surplus = max(in_pixel - _count(own, _WIDTH) - allowed.in_pixel, 1e-9)
-            odd = allowed.odd_share * _unit(surplus / odd_surplus[band]) * _unit(2 - np.sqrt(own / surplus) / _OWN)
+            rivals = max(surplus - (1 - _OF_THE_DISTANCE) * far[y, x], min(surplus, 1.0))
+            odd = allowed.odd_share * _unit(surplus / odd_surplus[band]) * _unit(2 - np.sqrt(own / rivals) / _OWN)
             of_all = near[0, band] + (1 - abs(scale)) * (near_towering[0, band] - near[0, band])
             of_bands = near[1, band] + (1 - abs(scale)) * (near_towering[1, band] - near[1, band])
             kept = 0.0
