@@ -16,6 +16,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import eigh
 from scipy.ndimage import median_filter
+from scipy.special import softmax
 
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.gaps import FEW_BANDS, RUN
@@ -48,6 +49,9 @@ _UNEVEN_DETECTOR = 0.05, 0.15  # of the bands have such gains, so that the other
 _PLAIN_GAIN = 4.0, 6.0  # standard errors; chance gives a few of a detector's 100,000 elements the first
 _PRIOR_ROUNDS = 10  # more change the result by under 0.02 dB
 _TRIMMING_ROUNDS = 3  # each leaves the leverage of the wild bands, usually a tenth
+_ALONE = 0.5, 0.8  # of a line's misfit, from what one of two errors explains to what chance leaves a single one
+_LEAST_FREE = 0.05  # of an error stays in its band's residual, so that its size can be divided out
+_LARGEST_SIZE = 1e9  # deviations; keeps squares within float32
 _FIRST_SHARE = 0.02  # of the lines in the wide part of the prior, before it is fitted
 _STRONG = 16  # the wide part of the prior has at least so many times the variance of the narrow one
 _TREND = 6.0  # times the variance that stripes give a running median; chance reaches it in one band of a thousand
@@ -320,7 +324,7 @@ def _shrunk(observed: Floats, error: Floats, basis: Floats, widest: float) -> tu
     for _ in range(_PRIOR_ROUNDS):
         narrow = np.minimum(narrow, widest)
         usual, solver = narrow + error, least_squares(narrow + typical)
-        free = 1 - np.minimum(np.einsum("bk,kb->b", basis, solver), 0.95)[:, None]
+        free = 1 - np.minimum(np.einsum("bk,kb->b", basis, solver), 1 - _LEAST_FREE)[:, None]
         # Each band is judged by the fit of the others. Its own fit would confirm whatever it was given first.
         alone, variance = sparse + (rest - sparse) / free, usual / free
         odds = (alone**2 / variance * (wide / (variance + wide)) - np.log1p(wide / variance)) / 2
@@ -349,11 +353,27 @@ def _shrunk(observed: Floats, error: Floats, basis: Floats, widest: float) -> tu
 
 def _without_gross_errors(levels: Floats, basis: Floats, solver: Floats, deviation: Floats) -> Floats:
     """Least squares that leave out a line's few wild bands. Smeared over the others, they would all seem wild."""
+    levels = levels - _of_one_band(levels, basis, deviation)
     inside: Floats = solver @ levels
     for _ in range(_TRIMMING_ROUNDS if basis.size else 0):
         fit = basis @ inside
         inside = solver @ (levels - (levels - fit) * _lone((levels - fit) / deviation))
     return inside
+
+
+def _of_one_band(levels: Floats, basis: Floats, deviation: Floats) -> Floats:
+    """The errors (band, line) that explain their line's misfit alone. `deviation` is that of each band's residuals.
+
+    A band that the others predict poorly draws the fit to itself, and leaves its largest residuals in the bands beside
+    it. But it still has the largest studentised one (Cook and Weisberg, 1982), whose square is twice a log-likelihood.
+    """
+    if len(levels) < FEW_BANDS or not basis.size:
+        return np.zeros_like(levels)
+    rest, free = levels - basis @ (basis.T @ levels), np.maximum(1 - (basis**2).sum(1, keepdims=True), _LEAST_FREE)
+    squares = np.minimum(np.abs(rest / deviation), _LARGEST_SIZE) ** 2
+    best, misfit = squares.max(0), ((squares - 1) * free).sum(0)
+    plain = _gross(np.sqrt(best)) * np.interp(best / np.maximum(misfit, 1), _ALONE, (0, 1))
+    return np.asarray(rest / free * softmax(squares / 2, 0) * plain, levels.dtype)
 
 
 def _lone(errors: Floats) -> Floats:

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from mixtures import SIGMA, mixture, noisy, restored, striped, surveyed
 
+import hsiscale
+
 CUBE = striped(noisy(mixture(100, 100, 40)))
 
 
@@ -70,3 +72,21 @@ def test_an_object_along_part_of_a_column_does_not_condemn_it():
     cube[7, 5:45, 30] += np.linspace(5, 60, 40) * SIGMA
     stats = surveyed(cube)
     assert not stats.dead.any() and (stats.discount is None or stats.discount.max() < 0.5)
+
+
+@pytest.fixture(scope="module")
+def farmland():
+    """With its statistics, and the band on the red edge, which the others predict poorly."""
+    cube = hsiscale.simulate(noise="pushbroom", lines=150, columns=160, bands=80, seed=1).to_numpy()
+    stats = surveyed(cube)
+    assert stats.subspace.leverage.max() > 0.6
+    return cube, stats, stats.subspace.leverage.argmax()
+
+
+@pytest.mark.parametrize("size", [25, -25])
+def test_a_hot_element_is_not_blamed_on_the_bands_that_predict_it(farmland, size):
+    (cube, stats, band), columns = farmland, [30, 77, 120]
+    hot = cube.copy()
+    hot[band][:, columns] += size * stats.noise[band]
+    left = (restored(hot) - restored(cube, stats=stats))[:, :, columns].mean(1) / stats.noise[:, None]
+    assert np.abs(left).max() < 1.5
