@@ -29,7 +29,6 @@ LEADING = 4  # components, or modes, that show the ground; the later ones would 
 _FLATTEST = 0.25  # the share of the pixels that count as flat; more would let texture in, fewer would waste samples
 _EDGE = 12.0  # a squared step, in variances, that chance gives one line in two thousand
 _LOST = 2.0, 6.0  # times that, where a step of shared stripes keeps a third and a fifteenth of its weight
-_WIDEST_ROAD = 3  # lines; a wider one may as well be two edges of the ground
 _NEARLY_ALL = 1 - 1e-10  # of a line is replaced at most, so that a run with nothing beside it still has a solution
 _OF_DATA = 0.99  # of a bridged pixel must come from pixels that have data
 _FREE = 1e-3  # of the prior's precision stays with a bridged line, which keeps the system definite
@@ -151,11 +150,11 @@ class StepFilter:
         found = solveh_banded(diagonals, np.roll(pull, 1) - pull, lower=True, check_finite=False)
         return found.reshape(steps.shape).astype(np.float32)
 
-    def between_edges(self, steps: Floats, weights: Floats) -> Floats:
-        """(segment, line): from 0 to 1 for a narrow run of lines with an edge on each side, as a road has."""
+    def between_edges(self, steps: Floats, weights: Floats, widest: int) -> Floats:
+        """(segment, line): from 0 to 1 for up to `widest` lines with an edge on each side, as a road has."""
         lost = np.interp(self._edges(steps, weights).min(0), _LOST, (0, 1))
         by_turns = np.stack([0 * lost, lost], -1).reshape(len(lost), -1)  # a line, the step after it, the next line
-        return np.asarray(grey_closing(by_turns, (1, 2 * _WIDEST_ROAD + 1), mode="constant")[:, ::2])
+        return np.asarray(grey_closing(by_turns, (1, 2 * widest + 1), mode="constant")[:, ::2])
 
     def _edges(self, steps: Floats, weights: Floats) -> Floats:
         """How many times a squared step exceeds what chance gives, in its own mode or a leading one; at least 1."""

@@ -117,6 +117,10 @@ class Projection:
         z = self.coefficients
         return np.asarray(np.einsum("k,kyx,kyx->yx", (1 / variances).astype(np.float32), z, z))
 
+    def misfit(self, model: Subspace, reach: float = np.inf) -> Floats:
+        """Each pixel's squared residuals over their variance, summed. An outlier counts as far as it may be none."""
+        return _energies(self.values, self.fit, self.outlier, model.variance_slope, np.float32(reach))
+
     def images(self, model: Subspace) -> Floats:
         """The coefficients without the prior's shrinkage."""
         return _unshrunk(self.coefficients.copy(), model.eigenvalues, self.lost)
@@ -312,6 +316,18 @@ def _squared_differences(values: Floats, fit: Floats) -> Floats:
             step = w[i] - f[i] - w_before[i] + f_before[i]
             total[i] += step * step
     return total
+
+
+@kernel
+def _energies(values: Floats, fit: Floats, outlier: Integers, variance_slope: Floats, reach: np.float32) -> Floats:
+    total, one = np.zeros(values[0].size, np.float32), np.float32(1)
+    for band in range(len(values)):
+        w, f, p, slope = values[band].ravel(), fit[band].ravel(), outlier[band].ravel(), variance_slope[band]
+        for i in range(len(total)):
+            size = min(abs(w[i] - f[i]), reach)
+            weight = one - np.float32(min(p[i], MISSING - 1)) / np.float32(MISSING - 1)
+            total[i] += weight * size * size / max(one + slope * f[i], LEAST_VARIANCE)
+    return total.reshape(values.shape[1:])
 
 
 @kernel

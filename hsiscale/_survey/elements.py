@@ -61,7 +61,7 @@ class ElementFits:
         images, slopes = (projection.values, projection.fit, projection.outlier), model.variance_slope
         # A few foreign pixels in an even column would be all that its gain is judged by. So a pixel loses weight once
         # its Mahalanobis distance is about twice the column's median.
-        distance = as_columns(_energies(*images, slopes) + projection.distance(model.eigenvalues), turned)
+        distance = as_columns(projection.misfit(model) + projection.distance(model.eigenvalues), turned)
         live = as_columns(projection.live, turned)
         usual = median_where(distance, live, 0, 0) + len(slopes)
         ordinary = (1 / np.maximum(distance / usual, 1) ** 2).astype(np.float32)
@@ -137,18 +137,6 @@ def _off_edges(images: Floats, live: Mask) -> Floats:
 def second_half(live: Mask) -> Mask:
     """The pixels in the later half of their column's data."""
     return np.asarray(2 * np.cumsum(live, 0) > live.sum(0))
-
-
-@kernel
-def _energies(values: Floats, fit: Floats, outlier: Integers, variance_slope: Floats) -> Floats:
-    bands, rows, columns = values.shape
-    total = np.zeros(rows * columns, np.float32)
-    for band in range(bands):
-        w, f, marks, slope = values[band].ravel(), fit[band].ravel(), outlier[band].ravel(), variance_slope[band]
-        for i in range(len(total)):
-            square = (w[i] - f[i]) * (w[i] - f[i]) / max(np.float32(1) + slope * f[i], LEAST_VARIANCE)
-            total[i] += square if marks[i] < MISSING // 2 else np.float32(0)
-    return total.reshape(rows, columns)
 
 
 @kernel

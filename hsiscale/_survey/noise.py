@@ -73,7 +73,7 @@ def residual_sums(projection: Projection, model: Subspace, weights: Floats) -> F
     images = projection.values, projection.fit, projection.outlier
     dark = (-_ORDINARY_DARK * np.sqrt(1 + model.signal_variance)).astype(np.float32)
     # A road or a faulty line that the subspace lacks misfits in every band, and 1 % at REACH would double the variance.
-    energy = _energies(*images, model.variance_slope)
+    energy = projection.misfit(model, REACH)
     most = _MISFIT * (np.quantile(energy[projection.live], 1 - TAIL) + 1) if projection.live.any() else 1
     fitting = (weights / np.maximum(energy / most, 1) ** 2).astype(np.float32)
     sums = _residual_sums(*images, model.variance_slope, dark, fitting.ravel())
@@ -208,19 +208,6 @@ def shared_by_neighbours(correlation: Floats) -> float:
 def step_variance(correlation: Floats) -> float:
     """Of the difference between neighbouring pixels' noise."""
     return 2 * (1 - between_neighbours(correlation))
-
-
-@kernel
-def _energies(values: Floats, fit: Floats, outlier: Integers, variance_slope: Floats) -> Floats:
-    """(y, x): what each pixel adds to the sums below, over its variance. No single sample makes it jump."""
-    total, one = np.zeros(values[0].size, np.float32), np.float32(1)
-    for band in range(len(values)):
-        w, f, p, slope = values[band].ravel(), fit[band].ravel(), outlier[band].ravel(), variance_slope[band]
-        for i in range(len(total)):
-            size = min(abs(w[i] - f[i]), np.float32(REACH))
-            weight = one - np.float32(min(p[i], MISSING - 1)) / np.float32(MISSING - 1)
-            total[i] += weight * size * size / max(one + slope * f[i], LEAST_VARIANCE)
-    return total.reshape(values.shape[1:])
 
 
 @kernel

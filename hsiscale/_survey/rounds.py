@@ -24,7 +24,6 @@ from hsiscale._survey.first_model import first_model
 from hsiscale._survey.heading import Course
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.spectral import Moments, Products
-from hsiscale._survey.stripes import Stripes
 from hsiscale._survey.tables import Search, Tables, refined
 
 # The second round finds the streaks, and the third is the first without them. Each further one would double the effect
@@ -92,7 +91,8 @@ def _round(steps: Steps, sample: Sample, swaths: list[Sample], estimate: Estimat
     projections = [(steps.run(Tables.project, tables, swath, model), swath) for swath in swaths]
     if number == 2:  # before that, the residual still holds much of the scene
         estimate = _between_pixels(steps, sample, projections, estimate, tables)
-    sums = [steps.run(_sums, *part, model, estimate.course, tables.columns) for part in projections]
+    striped = steps.run(_striped, tables, model)
+    sums = [steps.run(_sums, *part, model, estimate.course, striped) for part in projections]
     return steps.alone(_refit, sample, estimate, tables, sums, number)
 
 
@@ -170,7 +170,12 @@ class _Sums:
     gappy: Mask | None  # the ground on which one of those is missing
 
 
-def _sums(projection: Projection, swath: Sample, model: Subspace, course: Course | None, columns: Stripes) -> _Sums:
+def _striped(tables: Tables, model: Subspace) -> float:
+    """The share of the columns' means that is kept out of the span. Few bands could not tell a road from a stripe."""
+    return float(np.interp(tables.columns.usual_size(model), _STRIPED, (0, 1))) * (len(model.noise) >= FEW_BANDS)
+
+
+def _sums(projection: Projection, swath: Sample, model: Subspace, course: Course | None, striped: float) -> _Sums:
     weights, live = swath.weights, projection.live
     cube = np.concatenate([projection.values, live[None]], dtype=np.float32)
     fill(replace(projection, values=cube[:-1]), model, spectral.REACH)
@@ -179,9 +184,8 @@ def _sums(projection: Projection, swath: Sample, model: Subspace, course: Course
     within_lines = Products.of(course.without_lines(cube, weights * live, swath.columns), live) if course else None
     cube *= np.sqrt(weights)
     products = Products.of(cube, live)
-    share = np.interp(columns.usual_size(model), _STRIPED, (0, 1))
-    if share and not course and len(filled) >= FEW_BANDS:  # fewer could not tell a road from a stripe
-        within_lines = products.within_columns(cube, share * (live.sum(0) >= _LONG_COLUMN))
+    if striped and not course:
+        within_lines = products.within_columns(cube, striped * (live.sum(0) >= _LONG_COLUMN))
     few = (cube, swath.wide_gaps) if len(filled) < SOME_BANDS else (None, None)
     residuals = noise.residual_sums(projection, model, weights)
     return _Sums(live, residuals, filled, products, within_lines, details, *few)
@@ -214,15 +218,10 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
     measured, seen = noise.with_measured_noise(model, residuals, repeated, shift, damped=later)
     unseen = (1 - (1 - filled) * seen) * (measured.noise / model.noise) ** 2
     moments = total = derived.moments_apart(total.with_noise(unseen - filled))
-    # Streaks, and what the tables leave of stripes, are too few lines to average out. Their chance patterns would pass
-    # for spectra, along which the next round could tell the stripes still less.
-    spanning = None
-    if within_lines := [part.within_lines for part in sums if part.within_lines]:
-        spanning = derived.moments_apart(Moments.of(within_lines, live, shift, unseen))
-    if course and spanning:
-        moments = spanning
-        without, within = (spectral.variance_outside(model.basis, part.plain) for part in (moments, total))
-        moments = spanning = moments.whitened(np.full(len(shift), np.sqrt(np.median(without / within))))
+    lines = [part.within_lines for part in sums if part.within_lines]
+    within_lines = derived.moments_apart(Moments.of(lines, live, shift, unseen)) if lines else None
+    if course and within_lines:  # no table holds streaks, so they must stay out of the noise too
+        moments = within_lines = within_lines.with_noise_of(total, model.basis)
 
     if len(shift) < FEW_BANDS:
         measured = replace(measured, photon=measured.photon * photon_share(measured, model))
@@ -248,11 +247,9 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
     left = np.minimum(estimate.most_noise / (independent * model.noise), 1)
     independent, own = independent * left, np.maximum(own, 1 - left**2)
     deviation, taps = shared_noise(plain, details, mostly_noise, independent)
-    span = spectral.signal_span((spanning or moments).whitened(deviation, taps), estimate.redundancy, trust)
-    covariance = total.whitened(deviation, taps).plain
-    if spanning:  # a road is signal, and strong streaks that stayed outside would be kept as rare signals
-        span = spectral.with_strong_components(span, covariance)
-    basis, eigenvalues = spectral.principal_axes(span, covariance, taps)
+    white = total.whitened(deviation, taps)
+    span = _span(white, within_lines and within_lines.whitened(deviation, taps), estimate.redundancy, trust)
+    basis, eigenvalues = spectral.principal_axes(span, white.plain, taps)
     refitted = replace(
         measured,
         mean=model.mean + shift * model.noise,
@@ -263,6 +260,16 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
         taps=taps,
     )
     return refitted, mostly_noise, own
+
+
+def _span(total: Moments, within_lines: Moments | None, redundancy: float, trust: float) -> Floats:
+    """Streaks, and what the tables leave of stripes, are too few lines to average out.
+
+    Their chance patterns would pass for spectra, along which the next round could tell the stripes still less. But a
+    road is signal, and strong streaks that stayed outside would be kept as rare signals.
+    """
+    span = spectral.signal_span(within_lines or total, redundancy, trust)
+    return spectral.with_strong_components(span, total.plain) if within_lines else span
 
 
 def _told_in_space(estimate: Estimate, measured: Subspace, sums: list[_Sums], shift: Floats, mended: bool) -> Floats:

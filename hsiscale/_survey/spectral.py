@@ -86,6 +86,11 @@ class Moments:
         more = np.diag(variance)
         return replace(self, plain=self.plain + more, pooled=None if self.pooled is None else self.pooled + more)
 
+    def with_noise_of(self, other: Self, span: Floats) -> Self:
+        """Scaled to the other's variance outside the span, in the median band."""
+        ratios = variance_outside(span, self.plain) / variance_outside(span, other.plain)
+        return self.whitened(np.full(len(ratios), np.sqrt(np.median(ratios))))
+
     def whitened(self, deviation: Floats, taps: Floats | None = None) -> Self:
         def white(part: Floats) -> Floats:
             scaled = part / np.outer(deviation, deviation)

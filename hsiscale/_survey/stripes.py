@@ -84,6 +84,11 @@ class Stripes:
         return self.independent > 0 or self.shared or bool((self.slit < 1).any())
 
     @property
+    def plain(self) -> bool:
+        """Whether more lines have stripes than the few that a fault would give."""
+        return self.widespread > FAINTEST_STRIPES
+
+    @property
     def failed(self) -> Mask:
         """The masked elements, without those that are only noisy."""
         return self.dead & (self.discount < 1)

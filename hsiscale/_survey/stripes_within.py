@@ -11,7 +11,7 @@ from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.images import combine
 from hsiscale._numerics.line_steps import Lines, bridged, step_weights, steps_across, worse_end
-from hsiscale._survey.robust import narrow, running_median
+from hsiscale._survey.robust import WIDEST_FAULT, narrow, running_median
 from hsiscale._survey.stripe_covariance import relief, step_filter
 from hsiscale._survey.stripe_evidence import FAINTEST_STRIPES, Evidence, dwarfing
 
@@ -43,7 +43,8 @@ def from_steps(
         of_all = np.full(len(flawed), energies.sum() / (FAINTEST_STRIPES * len(basis)))
         strong = prior.shared * np.interp(energies, _STRONG, (0, 1))
         # Only stripes that bands share are so strong that the lost steps of a road shift the lines beyond it.
-        roads = enough * strong.max() * prior.between_edges(mean_steps, counts)[0]
+        if roads := enough * strong.max():
+            roads *= prior.between_edges(mean_steps, counts, WIDEST_FAULT)[0]
         gross = np.clip(strong @ _dominant(modes), np.maximum(flawed, roads), 1).astype(np.float32)
         if tiers == 0 or not gross.any():
             return with_all, of_all

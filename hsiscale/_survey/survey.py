@@ -24,7 +24,6 @@ from hsiscale._survey.sample import (
     spectral_swaths,
 )
 from hsiscale._survey.statistics import Direction, Fingerprint, Statistics, StripeChoice
-from hsiscale._survey.stripe_evidence import FAINTEST_STRIPES
 from hsiscale._survey.stripes import Stripes
 from hsiscale._survey.tables import Search
 
@@ -141,7 +140,7 @@ def _with_tables(view: "_View", found: steps.Sampled, striped: bool) -> Statisti
     elements = [found.columns] if whole else view.stripes(steps.element_stripes, ELEMENT_WINDOWS, stats, search)
     stats = steps.with_elements(stats, elements)
     # A map's columns are no elements, so a doubtful one is only rough. One bad column does not change that.
-    if not (striped and found.columns.widespread > FAINTEST_STRIPES) and (stats.heading or 0) % 90:
+    if not (striped and found.columns.plain) and (stats.heading or 0) % 90:
         stats = replace(stats, discount=None)
     if found.banded:
         lines = [found.rows] if whole else view.turn().stripes(steps.line_stripes, LINE_WINDOWS, stats, search.rows)
@@ -180,7 +179,7 @@ class _View:
 
     def turned_by_few_rows(self, found: steps.Sampled) -> bool:
         """A turned view of a large scene has other windows, so one bad row would change all its statistics."""
-        few = found.columns.widespread <= FAINTEST_STRIPES and self.constant.any(0).mean() <= FAULTY_SHARE
+        few = not found.columns.plain and self.constant.any(0).mean() <= FAULTY_SHARE
         return bool(self.turned and not self.sampled_whole and few)
 
     @cached_property
