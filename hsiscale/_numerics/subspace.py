@@ -33,7 +33,10 @@ _LEAST_SEEN = np.float32(0.8)  # a component that lost more borrows from the oth
 # A pixel is foreign from so many times the usual misfit, or from this squared Mahalanobis distance. At half of them,
 # ordinary roofs were set aside or not at a nudge of the statistics, which changed their neighbours.
 _FOREIGN_MISFIT, FOREIGN_DISTANCE = 200, 2500
-_OF_A_NOISY_ELEMENT = 3  # deviations, the most that stays of an error where the element is half masked
+# Deviations, the most that stays of an error where the element is half masked. With less, a slight discount moves an
+# ordinary error so steeply that a nudge of it shows.
+_OF_A_NOISY_ELEMENT = 12
+_PLAIN_MISFIT = 3  # deviations, which noise hardly gives two bands at once
 _HIGHEST_LEVERAGE = 0.999  # keeps the residual of a band finite once it is left out
 _MOST_LOST = np.float32(0.95)  # keeps the variance of a coefficient finite
 
@@ -237,7 +240,7 @@ def _toward_prediction(projection: Projection, model: Subspace, discount: Floats
         beside = (abs(band - 1), band + 1 if band + 1 < bands else band - 1)
         misfit = np.array([projection.fit[at, *line] - projection.values[at, *line] for at in beside])
         misfit *= [projection.outlier[at, *line] == 0 for at in beside]
-        of_scene = np.maximum((misfit * np.sign(error)).min(0) / _OF_A_NOISY_ELEMENT, 1) ** 2
+        of_scene = np.maximum((misfit * np.sign(error)).min(0) / _PLAIN_MISFIT, 1) ** 2
         share = share / (share + (1 - share) * of_scene)
         share = 1 - (1 - share) / np.maximum(share * np.abs(error) / _OF_A_NOISY_ELEMENT, 1)
         move = share * error
