@@ -216,7 +216,7 @@ def _refitted(estimate: Estimate, sums: list[_Sums], number: int) -> tuple[Subsp
     derived, residuals = DerivedBands.of(total, model.noise), np.sum([part.residuals for part in sums], 0)
     repeated = total.plain - derived.apart(total.plain)
     measured, seen = noise.with_measured_noise(model, residuals, repeated, shift, damped=later)
-    unseen = (1 - (1 - filled) * seen) * (measured.noise / model.noise) ** 2
+    unseen = (1 - (1 - filled) * np.minimum(seen, 1)) * (measured.noise / model.noise) ** 2
     moments = total = derived.moments_apart(total.with_noise(unseen - filled))
     lines = [part.within_lines for part in sums if part.within_lines]
     within_lines = derived.moments_apart(Moments.of(lines, live, shift, unseen)) if lines else None
