@@ -9,6 +9,7 @@ corrected, the correction lapses.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from hsiscale._arrays import Floats, Integers, Mask
@@ -17,6 +18,7 @@ from hsiscale._numerics.subspace import Subspace
 
 LARGE = 3.0  # noise deviations; a smaller correction harms little, and single samples could not contradict it
 _DWARFS, _AROUND = 4.0, 25  # times the median correction of so many lines, of which a scratch takes up to a dozen
+_PLAINLY = 1.0, 1.4  # times those limits, over which a lapse sets in. It would otherwise come whole at a nudge.
 _REACH = 7  # lines, within which a neighbour with a smaller correction is sought. That is half of such a scratch.
 STRETCH = 9  # samples, so that neither an impulse nor a small object decides
 _NEARER = 0.75, 1.5  # times as near to the expectation as it came, from no vote for a lapse to a whole one
@@ -59,7 +61,8 @@ def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> 
 
     The tables (band, x) are of the columns, and NaN masks one. Without any lapse it is the same array.
     """
-    large, masked = dwarfing_sizes(gain, offset, model, LARGE) > 0, np.isnan(offset)
+    sizes, masked = correction_sizes(gain, offset, model), np.isnan(offset)
+    large = dwarfing(sizes, LARGE)
     if not large.any():
         return data
 
@@ -78,18 +81,28 @@ def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> 
             expected += slope[:, None] * np.nan_to_num(corrected(guide, columns) - level)
         as_given = np.asarray(data[bands, :, columns] / model.noise[bands, None], np.float32)
         share = _lapsed(as_given - expected, corrected(bands, columns) - expected)
+    usual = np.median(_around(sizes)[bands, columns], 1)
+    share *= ramp(sizes[bands, columns] / np.maximum(_DWARFS * usual, LARGE), _PLAINLY)[:, None]
     return Stretches(bands, columns, share).undone(data, data, gain, offset)
 
 
-def dwarfing_sizes(gain: Floats, offset: Floats, model: Subspace, least: float) -> Floats:
-    """(band, x): of the corrections that exceed so many noise deviations and dwarf those beside them, or else 0."""
+def correction_sizes(gain: Floats, offset: Floats, model: Subspace) -> Floats:
+    """(band, x): their RMS over the scene in noise deviations, which is 0 for a masked element."""
     signal = np.sqrt(model.signal_variance)[:, None]
     at_the_mean = (offset + (gain - 1) * model.mean[:, None]) / model.noise[:, None]
-    size = np.fmax(np.sqrt(at_the_mean**2 + ((gain - 1) * signal) ** 2) / gain, 0).astype(np.float32)
-    around, dwarfed = np.pad(_DWARFS * size, ((0, 0), (_AROUND // 2,) * 2), "reflect"), np.zeros(size.shape, np.uint8)
-    for start in range(_AROUND):  # a count is far quicker than a median
-        dwarfed += around[:, start : start + size.shape[1]] < size
-    return np.where((size > least) & (dwarfed > _AROUND // 2), size, 0)
+    return np.fmax(np.sqrt(at_the_mean**2 + ((gain - 1) * signal) ** 2) / gain, 0).astype(np.float32)
+
+
+def dwarfing(sizes: Floats, least: float) -> Mask:
+    """The corrections that exceed so many noise deviations and dwarf those beside them."""
+    around, dwarfed = _around(_DWARFS * sizes), np.zeros(sizes.shape, np.uint8)
+    for place in range(_AROUND):  # a count is far quicker than a median
+        dwarfed += around[:, :, place] < sizes
+    return (sizes > least) & (dwarfed > _AROUND // 2)
+
+
+def _around(table: Floats) -> Floats:
+    return sliding_window_view(np.pad(table, ((0, 0), (_AROUND // 2,) * 2), "reflect"), _AROUND, 1)
 
 
 def _slopes(model: Subspace, bands: Integers, guides: Integers) -> Floats:

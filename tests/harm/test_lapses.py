@@ -8,6 +8,7 @@ from marks import slow
 from mixtures import SIGMA, far_move, labelled, mixture, noisy, restored, rms, striped, surveyed
 
 import hsiscale
+from hsiscale._numerics.lapses import with_lapses
 
 FAULTS = {"offset": lambda values: values + 40 * SIGMA, "gain": lambda values: 2.5 * values}
 FAILURES = {"zero": lambda values: 0 * values, "dim": lambda values: 0.3 * values, "high": lambda values: values + 3}
@@ -46,6 +47,21 @@ def test_so_it_does_where_the_survey_saw_only_the_bad_part(method, turn):
     where = np.s_[7:8, :40, 30:32]
     before, after = restored(turn(cube), method=method), restored(turn(spoilt(cube, where)), method=method, stats=stats)
     assert far_move(turn(before), turn(after), where) < 3
+
+
+def test_a_lapse_sets_in_by_degrees_as_a_correction_comes_to_dwarf_those_beside_it():
+    cube = noisy(mixture(64, 48, 40))
+    model, offset = surveyed(cube).subspace, np.zeros((40, 48), "f4")
+    offset[7] = 3 * SIGMA * (-1) ** np.arange(48)
+    offset[7, 30] = 0
+    cube += offset[:, None]
+
+    def undone(size):
+        offset[7, 30] = size * SIGMA
+        return (with_lapses(cube, np.ones_like(offset), offset, model) - cube)[7, :, 30].mean() / offset[7, 30]
+
+    shares = [undone(size) for size in np.arange(11, 20, 0.25)]
+    assert shares[0] == 0 and shares[-1] > 0.99 and np.abs(np.diff(shares)).max() < 0.1
 
 
 def test_so_it_does_on_a_scratch_of_a_dozen_elements():
