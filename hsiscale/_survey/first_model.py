@@ -14,7 +14,7 @@ from hsiscale._survey.robust import TAIL, full_span, quantiles, thinned
 from hsiscale._survey.rounding import ROUNDING, quanta
 from hsiscale._survey.sample import Sample
 from hsiscale._survey.spectral import Moments
-from hsiscale._survey.stripes import continuous_patterns
+from hsiscale._survey.stripe_levels import continuous_patterns
 from hsiscale._survey.tables import Search
 
 _FIRST_RANK = 10  # gains and streaks make faint components too; the scene's own return once those are gone
