@@ -62,7 +62,7 @@ def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> 
     The tables (band, x) are of the columns, and NaN masks one. Without any lapse it is the same array.
     """
     sizes, masked = correction_sizes(gain, offset, model), np.isnan(offset)
-    large = dwarfing(sizes, LARGE)
+    large = dwarfing_corrections(sizes, LARGE)
     if not large.any():
         return data
 
@@ -93,8 +93,8 @@ def correction_sizes(gain: Floats, offset: Floats, model: Subspace) -> Floats:
     return np.fmax(np.sqrt(at_the_mean**2 + ((gain - 1) * signal) ** 2) / gain, 0).astype(np.float32)
 
 
-def dwarfing(sizes: Floats, least: float) -> Mask:
-    """The corrections that exceed so many noise deviations and dwarf those beside them."""
+def dwarfing_corrections(sizes: Floats, least: float) -> Mask:
+    """Those that exceed so many noise deviations and dwarf those beside them."""
     around, dwarfed = _around(_DWARFS * sizes), np.zeros(sizes.shape, np.uint8)
     for place in range(_AROUND):  # a count is far quicker than a median
         dwarfed += around[:, :, place] < sizes

@@ -9,7 +9,7 @@ from hsiscale._numerics.subspace import FOREIGN_DISTANCE
 
 _DEVIATIONS = 4.5  # by which an energy must exceed that of noise: chance does it once in ten tiles
 _LEAST_LIMIT = 1.4  # noise deviations; what lies beyond is a twentieth of the noise's variance
-_FAR = 80.0  # the squared distance beyond the rank at which the limit is one deviation more. Under 25, it is over 11.
+_FAR = 80.0  # the squared distance beyond the rank at which the limit is one deviation more. Under 25, it is over 4.5.
 _OF_A_NEIGHBOUR = 0.25  # of its distance. One that is halfway to being set aside then gives a limit of 1.5.
 _NEARBY, _FEWEST_NEARBY = 4, 16  # pixels to each side, and samples there. Noise about zero would make one negative.
 
@@ -23,7 +23,8 @@ def most_to_remove(strangeness: Floats, rank: int) -> Floats:
     """From any one sample of each pixel, in noise deviations: a limited translation (Efron and Morris, 1971).
 
     The further a pixel is from the scene's spectra, the less the statistics know of it and of its noise. Beside a pixel
-    that is far enough to be set aside, the smoothing depends on whether it was.
+    that is far enough to be set aside, the smoothing depends on whether it was. A distance can double as the
+    sample gains or loses a rare material, so the limit falls only gently until it is near its least.
     """
     strangeness = np.maximum(strangeness, _OF_A_NEIGHBOUR * maximum_filter(strangeness, 3))
     excess = np.maximum(strangeness * FOREIGN_DISTANCE - rank, 1)

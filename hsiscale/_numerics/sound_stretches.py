@@ -15,7 +15,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from hsiscale._arrays import Floats, Integers, Mask
-from hsiscale._numerics.lapses import LARGE, STRETCH, Stretches, carried, correction_sizes, dwarfing, ramp
+from hsiscale._numerics.lapses import LARGE, STRETCH, Stretches, carried, correction_sizes, dwarfing_corrections, ramp
 from hsiscale._numerics.subspace import Subspace
 
 _OF_NOISE = 1.5  # the variance of a bend in white noise
@@ -41,7 +41,7 @@ _UPPER_QUARTILE = 1.32  # of a squared normal
 def sound_stretches(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> Stretches:
     """In the data (band, y, x). The tables (band, x) are of the columns, and NaN masks one."""
     masked, sizes = np.isnan(offset), correction_sizes(gain, offset, model)
-    doubtful = masked | dwarfing(sizes, _FELT)
+    doubtful = masked | dwarfing_corrections(sizes, _FELT)
     failed = masked | (doubtful & (sizes > LARGE))
     unpredicted = _longest_runs(failed, model.leverage) >= _POORLY
     suspect = unpredicted | (_longest_runs(failed, np.ones(len(failed))) >= _LONG_RUN)

@@ -201,7 +201,7 @@ def between_neighbours(correlation: Floats) -> float:
 
 
 def shared_by_neighbours(correlation: Floats) -> float:
-    """From 0 to 1, how plainly the noise is. A switch would change the fate of every small group of outliers."""
+    """How plainly they share their noise, from 0 to 1. A switch would decide on every small group of outliers."""
     return float(np.interp(between_neighbours(correlation), _SHARED, (0, 1)))
 
 
