@@ -88,8 +88,7 @@ def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> 
 
 def correction_sizes(gain: Floats, offset: Floats, model: Subspace) -> Floats:
     """(band, x): their RMS over the scene in noise deviations, which is 0 for a masked element."""
-    signal = np.sqrt(model.signal_variance)[:, None]
-    at_the_mean = (offset + (gain - 1) * model.mean[:, None]) / model.noise[:, None]
+    signal, at_the_mean = np.sqrt(model.signal_variance)[:, None], model.at_the_mean(gain, offset)
     return np.fmax(np.sqrt(at_the_mean**2 + ((gain - 1) * signal) ** 2) / gain, 0).astype(np.float32)
 
 

@@ -47,7 +47,6 @@ _ODD = 3.0  # misfits beyond chance, over which a pixel turns from ordinary to o
 # reach, each stretch of about the smallest outlier's square counts as one more misfit.
 _ORDINARY, _AS_A_MISFIT = 40, 25
 _OWN = 3.0  # times the smallest outlier and the root of those misfits; a larger peak is out of keeping with its pixel
-
 _OF_THE_DISTANCE = 1 / _OWN**2  # counts there, so that a lone peak is no larger than all else that is odd in its pixel
 
 
@@ -157,7 +156,9 @@ def _lower(
             of_bands = near[1, band] + (1 - abs(scale)) * (near_towering[1, band] - near[1, band])
             kept = 0.0
             for in_blocks, chance in ((False, 1 - resampled), (True, resampled)):
-                around = _around(patch, in_blocks, oblique, bands < FEW_BANDS) if chance else 0.0
+                if not chance:
+                    continue
+                around = _around(patch, in_blocks, oblique, bands < FEW_BANDS)
                 verdict = max(spectral + around - of_all, spectral - of_bands)
                 verdict = max(0.5 + (verdict - 0.5) / np.sqrt(1 + _UNSURE * variance), odd)
                 kept += chance * _unit(0.5 + (verdict - 0.5) / abs(scale))  # half of a cosmic ray is of no use

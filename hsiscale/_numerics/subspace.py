@@ -73,6 +73,10 @@ class Subspace:
         """In noise units, the variance of a sample is 1 + slope * signal."""
         return (self.photon / self.noise).astype(np.float32)
 
+    def at_the_mean(self, gain: Floats, offset: Floats) -> Floats:
+        """What these tables (band, line) add to their band's mean, in noise units."""
+        return (offset + (gain - 1) * self.mean[:, None]) / self.noise[:, None]
+
     @cached_property
     def whitened(self) -> tuple[Floats, Floats]:
         """The basis and the eigenvalues once the noise is white."""

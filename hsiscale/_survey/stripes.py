@@ -73,8 +73,7 @@ class Stripes:
 
     def usual_size(self, model: Subspace) -> float:
         """Of the median line's corrections, as their RMS over the bands in noise deviations."""
-        at_the_mean = (self.offset + (self.gain - 1) * model.mean[:, None]) / model.noise[:, None]
-        return float(np.sqrt(np.median((at_the_mean**2).mean(0))))
+        return float(np.sqrt(np.median((model.at_the_mean(self.gain, self.offset) ** 2).mean(0))))
 
     def averaged(self, earlier: Self) -> Self:
         """With those of the round before. Where the stripes are in doubt the rounds do not settle, but wander."""
