@@ -71,14 +71,18 @@ def with_lapses(data: Floats, gain: Floats, offset: Floats, model: Subspace) -> 
         scale, start = (model.noise[bands] * gain[bands, columns]).astype(np.float32), offset[bands, columns]
         return (data[bands, :, columns] - start.astype(np.float32)[:, None]) / scale[:, None]
 
+    def between(bands: Integers) -> Floats:
+        return (corrected(bands, left) + corrected(bands, right)) / 2
+
     bands, columns = np.nonzero(large)
     left, right = nearest_sound(~(large | masked), bands, columns, _REACH)
     guides = np.array(nearest_sound(~(large | masked).T, columns, bands, len(data)))
     with np.errstate(over="ignore", invalid="ignore"):
-        between = [(corrected(band, left) + corrected(band, right)) / 2 for band in (bands, *guides)]
-        expected = between[0]
-        for guide, level, slope in zip(guides, between[1:], _slopes(model, bands, guides), strict=True):
-            expected += slope[:, None] * np.nan_to_num(corrected(guide, columns) - level)
+        expected = between(bands)
+        bends = np.array([corrected(guide, columns) - between(guide) for guide in guides])
+        of_both, alone = _slopes(model, bands, guides)[..., None]
+        # Where one guide is clipped, the other has to tell all of the ground's bend.
+        expected += (np.where(np.isnan(bends[::-1]), alone, of_both) * np.nan_to_num(bends)).sum(0)
         as_given = np.asarray(data[bands, :, columns] / model.noise[bands, None], np.float32)
         share = _lapsed(as_given - expected, corrected(bands, columns) - expected)
     usual = np.median(_around(sizes)[bands, columns], 1)
@@ -105,11 +109,13 @@ def _around(table: Floats) -> Floats:
 
 
 def _slopes(model: Subspace, bands: Integers, guides: Integers) -> Floats:
-    """(guide, line): of each band's regression on its two guides. They are 0 for a band that is its own guide."""
+    """(2, guide, line): of each band's regression on both its guides, and on each alone. It is no guide to itself."""
     loadings = model.basis * np.sqrt(model.eigenvalues)
     of_guides = loadings[guides.T] * (bands[:, None] != guides.T)[:, :, None]
     moments = of_guides @ of_guides.swapaxes(1, 2) + np.eye(2)
-    return np.linalg.solve(moments, of_guides @ loadings[bands, :, None])[:, :, 0].T.astype(np.float32)
+    products = of_guides @ loadings[bands, :, None]
+    slopes = np.linalg.solve(moments, products)[:, :, 0], products[:, :, 0] / np.einsum("lgg->lg", moments)
+    return np.array(slopes, np.float32).swapaxes(1, 2)
 
 
 def _lapsed(as_given: Floats, as_corrected: Floats) -> Floats:

@@ -160,3 +160,14 @@ def test_a_fault_beside_a_real_scenes_masked_elements_does_not_unmask_them(share
     assert stats.dead[92:97, 55].all()
     failed[where] -= 4 * cube[where[0]].std((1, 2), keepdims=True)
     assert far_move(restored(cube, stats=stats), restored(failed, stats=stats), where, stats.noise[:, None, None]) < 3
+
+
+@pytest.mark.parametrize("gap", [6, 8])
+def test_a_sound_correction_holds_on_a_dark_road_where_a_band_beside_it_is_clipped(gap):
+    clean = mixture(64, 48, 40)
+    model, offset = surveyed(noisy(clean, QUIET)).subspace, np.zeros((40, 48), "f4")
+    clean[:, :, 30] -= 60 * QUIET
+    offset[7, 30] = 30 * QUIET
+    cube = noisy(clean, QUIET) + offset[:, None]
+    cube[gap, 20:40] = np.nan
+    np.testing.assert_array_equal(with_lapses(cube, np.ones_like(offset), offset, model), cube)
