@@ -6,7 +6,7 @@ the mean of the pixels far out along it, and then judges those against the rest.
 """
 
 import numpy as np
-from scipy.ndimage import binary_propagation, gaussian_filter, maximum_filter
+from scipy.ndimage import binary_dilation, binary_propagation, gaussian_filter, maximum_filter
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.images import solid, window_means, window_sums
@@ -19,7 +19,10 @@ _BLOCK = 4  # pixels a side. A smaller patch is so distant that `lone_patches` f
 _FEWEST_BLOCKS = 300  # overlapping ones, of which the tail then holds more than one patch covers
 _MISSED = 5.0, 7.5  # times what all but a few blocks stay below. Real objects and failing elements reach the first.
 _STRONGEST = 256  # blocks are compared with the rest, which bounds the time
-_GAP = 2.2  # between its faintest pixel and the next. Real objects have mixed rims, and reach 1.8.
+# The gap between a patch's faintest pixel and the next, where the pixels around it have these shares of its contrast.
+# Optics give every object such a rim. Real roofs with the least reach a gap of 1.2, and panels with a plain one 1.8.
+_GAPS, _RIMS = (1.5, 2.2), (0.03, 0.1)
+_SOLID = 0.9  # of its pixels; the rest may be ground that is like it
 _CROWD, _CROWDED = 5, 0.45  # the side of a window, and the share of it. The rims of real objects take less.
 _BY_CHANCE = 3  # times the share of the whole band is added, so that many impulses make no crowd
 
@@ -66,7 +69,21 @@ def sharp_patches(white: Floats, live: Mask) -> Mask:
         top = _highest(along, most + 1)[:, fewest - 1 :]
         gaps = top[:, :-1] / np.maximum(top[:, 1:], 1e-6)
         members = along >= np.take_along_axis(top, gaps.argmax(1)[:, None], 1)
-    return np.asarray(members[gaps.max(1) > _GAP].any(0)).reshape(live.shape)
+    found = np.zeros(live.shape, bool)
+    for patch, image, gap in zip(
+        *(part.reshape(-1, *live.shape) for part in (members, along)), gaps.max(1), strict=True
+    ):
+        if gap > _GAPS[0] and gap > np.interp(_rim(image, patch, live), _RIMS, _GAPS):
+            found |= patch
+    return found
+
+
+def _rim(image: Floats, patch: Mask, live: Mask) -> float:
+    """The mean of the pixels next to a patch, over its own. It is 1 for pixels that lie scattered or in lines."""
+    around = binary_dilation(patch) & ~patch & live
+    if not around.any() or solid(patch, 3).sum() < _SOLID * patch.sum():
+        return 1.0
+    return float(abs(image[around].mean()) / image[patch].mean())
 
 
 def _highest(values: Floats, count: int) -> Floats:

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from mixtures import SIGMA, mixture, noisy, surveyed
+from mixtures import SIGMA, mixture, noisy, smooth_spectra, surveyed
+from scipy.ndimage import gaussian_filter
 
 import hsiscale
 from hsiscale._survey.impulses import impulse_ranges, without_gross_outliers
@@ -92,3 +93,19 @@ def test_the_sharp_peak_of_a_band_without_signal_is_no_pile_of_impulses():
     cube, random = 1000 * noisy(mixture(100, 100, 40)), np.random.default_rng(0)
     cube[20] = random.standard_normal((100, 100)) * random.choice([2, 30], (100, 100))
     assert np.isnan(impulse_ranges(np.trunc(cube))).all()
+
+
+@pytest.mark.parametrize(("blur", "gone"), [(0, True), (0.7, False)])
+def test_a_plausible_patch_goes_if_it_has_no_rim_and_stays_if_optics_have_blurred_it(blur, gone):
+    cube, patch = noisy(mixture(100, 100, 40)), np.zeros((100, 100))
+    patch[40:48, 40:50] = 1
+    spectrum = smooth_spectra(1, 40, 7)[0] - 0.45
+    cube += (26 * SIGMA * spectrum / np.linalg.norm(spectrum))[:, None, None] * gaussian_filter(patch, blur)
+    assert dropped(cube)[patch > 0].mean() == gone
+
+
+def test_so_one_that_shifts_many_bands_of_a_real_scene_raises_no_noise(shared):
+    cube = crop(shared, "HYDICE-urban.mat")
+    plain = surveyed(cube)
+    cube[35:65, 34:42, 17:27] -= cube[35:65].std((1, 2), keepdims=True)
+    np.testing.assert_allclose(surveyed(cube).noise, plain.noise, rtol=0.1)
