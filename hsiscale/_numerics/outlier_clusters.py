@@ -1,8 +1,11 @@
 """Impulses strike independently, so outliers that cluster, in space or in wavelength, are the scene's own.
 
 Among a sample's neighbours the number of impulses is binomial. An outlier is kept as signal if more of them misfit than
-that distribution allows. Its neighbours are the samples next to it. Where impulses are rare they are also all other
-bands of its pixel, since an odd material misfits here and there across its spectrum.
+that distribution allows. Its neighbours are the samples next to it. They are also all other bands of its pixel, if few
+of those misfits can be impulses, since an odd material misfits here and there across its spectrum.
+
+Where a band fits poorly all around, as on edges that it registers differently, a larger residual is ordinary. With v
+the variance there beyond the noise's, a sample of k times the smallest outlier keeps the share v / k^2 of its residual.
 
 A failing element leaves a line, so neighbours that only continue one do not count. In a resampled scene that line is
 two pixels wide, and one impulse covers 2 x 2 pixels. There they count only within a full block of 3 x 3 outliers.
@@ -27,7 +30,7 @@ from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.filling import median_around
 from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._numerics.parallel import in_parts
-from hsiscale._numerics.weighted_fit import GROSS, LEAST_VARIANCE, MISSING
+from hsiscale._numerics.weighted_fit import GROSS, LEAST_VARIANCE, MISSING, weight_of
 
 _REACH = 3  # bands to either side: the width of a narrow absorption feature
 _NEIGHBOURS = 8 + 2 * _REACH
@@ -41,7 +44,10 @@ _TOWERING = 6.0  # times the smallest outlier. A larger one, such as a cosmic ra
 # up to the rate at which it needs three neighbours. That also frees its fate from its own band's unsure rate.
 _BLEEDING, _MOST_RAYS = 3, 0.012
 _UNSURE = 2 * np.pi  # times the variance of a count of doubtful neighbours: its ramp then has a normal's slope
-_RARE = 3e-3  # the rate above which an odd pixel's outliers may well be impulses: one in every other pixel
+# The share of an odd pixel's misfits that impulses explain: from so few that all are kept, to so many that none is.
+_FEW_IMPULSES, _ALL_IMPULSES = 1 / 12, 5 / 12
+_RARE = 3e-3  # the rate, one in every other pixel, above which a survey's odd pixels may be those of strong stripes
+_CALM = 1.3  # times the noise's variance, which the residuals of 16 pixels exceed by chance around one sample in five
 _ODD = 3.0  # misfits beyond chance, over which a pixel turns from ordinary to odd
 # The subspace holds a pixel that is far out in it only roughly. Beyond the excess that ordinary pixels of real scenes
 # reach, each stretch of about the smallest outlier's square counts as one more misfit.
@@ -50,31 +56,45 @@ _OWN = 3.0  # times the smallest outlier and the root of those misfits; a larger
 _OF_THE_DISTANCE = 1 / _OWN**2  # counts there, so that a lone peak is no larger than all else that is odd in its pixel
 
 
+class _Window(NamedTuple):
+    values: Floats
+    fit: Floats
+    outlier: Integers
+    discount: Floats
+    bandwise: Floats
+
+
 class _Allowed(NamedTuple):
     """How many misfits chance explains."""
 
     near: Floats  # (2, band): among all of a sample's neighbours, and in its nearest bands alone
     near_towering: Floats  # the same for a towering sample
     in_pixel: float
+    in_pixel_towering: float
+    expected: float  # the impulses in a pixel
     odd_share: float  # the most that an odd pixel keeps
-    odd_surplus: Floats  # the surplus at which it does. There a band misfits twice as often as impulses strike it.
+    odd_surplus: Floats  # the surplus from which an odd pixel is kept. There a band misfits at twice its rate.
 
 
 def keep_clustered_outliers(
     values: Floats,
     fit: Floats,
     outlier: Integers,
+    discount: Floats | None,
     pixels: Integers,
     excess: Floats,
     rate: Floats,
     bandwise: Floats,
     resampled: float,
     oblique: bool,
+    destriped: bool,
 ) -> Floats:
     """Lowers their probability in place. Arrays are (band, y, x), and only the flat `pixels` have outliers.
 
+    An element with a `discount` counts so much less as a neighbour, since a masked one is none.
     `excess` is each pixel's squared Mahalanobis distance less twice the rank. `bandwise` is as for `weighted_fit`.
-    `oblique` says that a failing element's line may run in any direction. Returns how odd each pixel is, from 0 to 1.
+    `oblique` says that a failing element's line may run in any direction. Until a window is `destriped`, its stripes
+    make bands rough and misfits large, so neither speaks for a sample. Returns how odd each pixel is, from 0 to 1.
     """
     oddness = np.zeros(values.shape[1:], np.float32)
     mean = rate.mean(keepdims=True)
@@ -85,12 +105,15 @@ def keep_clustered_outliers(
         near=_allowed_near(rate, nearby, chance),
         near_towering=_allowed_near(np.maximum(rate, of_rays), np.maximum(nearby, of_rays), chance),
         in_pixel=float(_allowed(mean, len(rate), mean, _CHANCE)[0] + 1),
-        odd_share=float(np.clip(2 - mean[0] / _RARE, 0, 1)),
+        in_pixel_towering=float(_allowed(mean, len(rate), np.maximum(mean, of_rays), _CHANCE)[0] + 1),
+        expected=float(rate.sum()),
+        odd_share=1.0 if destriped else float(np.clip(2 - mean[0] / _RARE, 0, 1)),
         odd_surplus=_ODD + 2 * len(rate) * rate.astype(np.float64),
     )
     lowered = np.empty((len(pixels), len(rate)), np.uint8)
     far = np.maximum(excess - _ORDINARY, 0) / _AS_A_MISFIT
-    given = (oddness, far, values, fit, outlier, bandwise, allowed, resampled, oblique)
+    discount = np.array(np.zeros((len(rate), 1, 1)) if discount is None else discount, np.float32, order="C")
+    given = (oddness, far, _Window(values, fit, outlier, discount, bandwise), allowed, resampled, oblique, destriped)
     in_parts(lambda part: _lower(pixels[part], lowered[part], *given), len(pixels))
     outlier.reshape(len(rate), -1)[:, pixels] = lowered.T
     return oddness
@@ -114,25 +137,27 @@ def _lower(
     lowered: Integers,
     oddness: Floats,
     far: Floats,
-    values: Floats,
-    fit: Floats,
-    outlier: Integers,
-    bandwise: Floats,
+    window: _Window,
     allowed: _Allowed,
     resampled: float,
     oblique: bool,
+    destriped: bool,
 ) -> None:
+    values, fit, outlier = window.values, window.fit, window.outlier
     bands, rows, columns = values.shape
     near, near_towering, odd_surplus = allowed.near, allowed.near_towering, allowed.odd_surplus
-    sizes, patch = np.empty(bands), np.empty((5, 5))
+    sizes, trust, patch = np.empty(bands), np.empty(bands), np.empty((5, 5))
     for index, pixel in enumerate(pixels):
-        y, x, marks, in_pixel = pixel // columns, pixel % columns, lowered[index], 0.0
-        in_pixel += far[y, x]
+        y, x, marks, misfits, energy = pixel // columns, pixel % columns, lowered[index], 0.0, 0.0
         for band in range(bands):
             marks[band] = outlier[band, y, x]
-            sizes[band] = _size(values[band, y, x], fit[band, y, x], marks[band], bandwise, band)
-            in_pixel += _count(abs(sizes[band]), _WIDTH)
+            sizes[band], trust[band] = _size(window, band, y, x), _trust(window, band, y, x)
+            count = trust[band] * _count(abs(sizes[band]), _WIDTH)
+            misfits, energy = misfits + count, energy + count * abs(sizes[band])
+        in_pixel = misfits + far[y, x]
         oddness[y, x] = _unit((in_pixel - 1 - allowed.in_pixel) / _ODD)
+        odd_share = _unit((_ALL_IMPULSES - allowed.expected / max(in_pixel, 1.0)) / (_ALL_IMPULSES - _FEW_IMPULSES))
+        odd_share = min(odd_share, allowed.odd_share)
         for band in range(bands):
             if not 0 < marks[band] < MISSING:
                 continue
@@ -140,18 +165,24 @@ def _lower(
             scale, spectral, variance = 1 / max(1.0, own / _TOWERING**2), 0.0, 0.0
             width = max(_WIDTH, min(np.sqrt(own), _TOWERING) / _STEEPEST)
             for other in range(max(band - _REACH, 0), min(band + _REACH + 1, bands)):
-                count = _count(scale * abs(sizes[other]), width) * (other != band)
+                count = trust[other] * _count(scale * abs(sizes[other]), width) * (other != band)
                 spectral, variance = spectral + count, variance + count * (1 - count)
             scale *= 1.0 if sizes[band] > 0 else -1.0
-            for row in range(y - reach, y + reach + 1):
-                for column in range(x - reach, x + reach + 1):
-                    at, inside = (band, row, column), 0 <= row < rows and 0 <= column < columns
-                    size = _size(values[at], fit[at], outlier[at], bandwise, band) if inside else 0.0
-                    patch[row - y + 2, column - x + 2] = count = _count(scale * size, width)
+            patch[:] = 0
+            for row in range(max(y - reach, 0), min(y + reach + 1, rows)):
+                for column in range(max(x - reach, 0), min(x + reach + 1, columns)):
+                    count = _count(scale * _size(window, band, row, column), width)
+                    count *= _trust(window, band, row, column) if (row, column) != (y, x) else 1.0
+                    patch[row - y + 2, column - x + 2] = count
                     variance += count * (1 - count) * (max(abs(row - y), abs(column - x)) == 1)
-            surplus = max(in_pixel - _count(own, _WIDTH) - allowed.in_pixel, 1e-9)
+            itself = trust[band] * _count(own, _WIDTH)
+            by_chance = allowed.in_pixel + (1 - abs(scale)) * (allowed.in_pixel_towering - allowed.in_pixel)
+            surplus = max(in_pixel - itself - by_chance, 1e-9)
             rivals = max(surplus - (1 - _OF_THE_DISTANCE) * far[y, x], min(surplus, 1.0))
-            odd = allowed.odd_share * _unit(surplus / odd_surplus[band]) * _unit(2 - np.sqrt(own / rivals) / _OWN)
+            if destriped:  # large misfits count by their size, in the share that impulses do not explain
+                of_pixel = max(misfits - itself - by_chance, 0) / (misfits + 1)
+                rivals = max(rivals, of_pixel * (energy - itself * own))
+            odd = odd_share * _unit(surplus / odd_surplus[band]) * _unit(2 - np.sqrt(own / rivals) / _OWN)
             of_all = near[0, band] + (1 - abs(scale)) * (near_towering[0, band] - near[0, band])
             of_bands = near[1, band] + (1 - abs(scale)) * (near_towering[1, band] - near[1, band])
             kept = 0.0
@@ -162,11 +193,30 @@ def _lower(
                 verdict = max(spectral + around - of_all, spectral - of_bands)
                 verdict = max(0.5 + (verdict - 0.5) / np.sqrt(1 + _UNSURE * variance), odd)
                 kept += chance * _unit(0.5 + (verdict - 0.5) / abs(scale))  # half of a cosmic ray is of no use
+            if destriped:
+                kept += (1 - kept) * _unit((_roughness(window, band, y, x) - _CALM) / (own + 1e-9))
             value, replacement = values[band, y, x], fit[band, y, x]
             if abs(value - replacement) > GROSS:
                 usual = median_around(fit[band].ravel(), columns, pixel)
                 kept = max(kept, _unit(abs(replacement - usual) / (abs(value - usual) + GROSS) - 1))
             marks[band] = np.uint8(marks[band] * (1 - kept) + 0.5)
+
+
+@kernel
+def _roughness(window: _Window, band: int, y: int, x: int) -> float:
+    """The variance of a band's residuals within two pixels, over that of its noise. The nearest count twice.
+
+    Outliers do not count, nor do the sample's own row and column, since either may be a failing element.
+    """
+    total, count, (_, rows, columns) = 1.0, 1.0, window.values.shape
+    for row in range(max(y - 2, 0), min(y + 3, rows)):
+        for column in range(max(x - 2, 0), min(x + 3, columns)):
+            if row != y and column != x:
+                square = abs(_size(window, band, row, column)) * window.bandwise[0, band]
+                weight = weight_of(window.outlier[band, row, column]) * _trust(window, band, row, column)
+                weight *= (2 if abs(row - y) + abs(column - x) == 2 else 1) / (1 + (square / _AS_A_MISFIT) ** 2)
+                total, count = total + weight * square, count + weight
+    return total / count
 
 
 @kernel
@@ -191,11 +241,18 @@ def _around(patch: Floats, resampled: bool, oblique: bool, few: bool) -> float:
 
 
 @kernel
-def _size(value: np.float32, fit: np.float32, mark: int, bandwise: Floats, band: int) -> float:
+def _size(window: _Window, band: int, y: int, x: int) -> float:
     """The squared leave-one-out residual with its sign, in units of the band's limit. A gap has none."""
+    bandwise, fit, mark = window.bandwise, window.fit[band, y, x], window.outlier[band, y, x]
     limit, free, variance = bandwise[0, band], bandwise[1, band], max(1 + bandwise[2, band] * fit, LEAST_VARIANCE)
-    residual = (value - fit) * (1 - (1 - free) * mark / (MISSING - 1)) * (mark != MISSING)
+    residual = (window.values[band, y, x] - fit) * (1 - (1 - free) * mark / (MISSING - 1)) * (mark != MISSING)
     return float(residual * abs(residual) / (limit * free * variance))
+
+
+@kernel
+def _trust(window: _Window, band: int, y: int, x: int) -> float:
+    discount = window.discount
+    return float(1 - discount[band, min(y, discount.shape[1] - 1), min(x, discount.shape[2] - 1)])
 
 
 @kernel

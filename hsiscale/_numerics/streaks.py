@@ -10,15 +10,17 @@ Images are turned so that their lines are within 45 degrees of the columns, at `
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import convolve1d, gaussian_filter, map_coordinates
+from scipy.ndimage import convolve1d, gaussian_filter, map_coordinates, uniform_filter1d
 
-from hsiscale._arrays import Floats, Integers
+from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.images import combine, detail
 from hsiscale._numerics.line_steps import Lines, StepFilter, step_weights, steps_across, worse_end
 from hsiscale._numerics.subspace import Components
 
 SEGMENT = 8  # rows, short against the window along a line
 REACH = 3.0  # segments. A longer window gains under 0.05 dB, and depends more on where a tile ends.
+FOLLOWED = 0.6  # of a staircase's variance is in the mean along its straight line
+_FLATTEST = 0.5  # of the usual variance of the ground's steps; six steps that show less do so by chance
 _LAG = 4  # rows between the pixels that are matched: beyond what resampling shares, and short against a roll
 _SEARCH = 3  # columns to either side of the heading, for swings of up to 0.6 columns a row
 _ALONG_SCAN, _ALONG_TRACK = 16, 2.0  # pixels over which matches are pooled. The roll is common to a scan line.
@@ -57,26 +59,45 @@ def streak_images(parts: Components, streaks: Streaks, row: int = 0) -> Floats:
         slopes += streaks.wander * swings(upright(heading, guides), slope_of(heading))
     lines = lines_along(slopes, row)
     steps, valid = steps_across(images, live)
-    filled = upright(heading, guessed(parts))
-    trust = 1 - worse_end(filled)
+    trust = 1 - worse_end(upright(heading, guessed(parts.lost.max(0), parts.live)))
     trust /= np.maximum(worse_end(upright(heading, parts.strangeness)) / _ORDINARY, 1) ** 2
     weights, _ = step_weights(steps, valid * trust, lines, streaks.flat)
     mean_steps = combine(model.filters, lines.means(steps, weights))
     found = lines.spread(model.stripes(mean_steps, lines.along(lines.counts(weights))))
-    # Mapping by nearest neighbour makes a staircase of each line, which no mean along it can follow. So where a mode is
-    # largely stripes, a Wiener filter takes its remaining detail too, the less the rougher the ground is.
     if len(strong := np.flatnonzero(streaks.pixelwise)):
-        share = streaks.pixelwise[strong, None, None].astype(np.float32)
-        flatness = np.max([weights, np.roll(weights, 1, 1), filled], 0)
         left = detail(combine(model.filters[strong], images) - found[strong], live)
-        found[strong] += left * share * flatness / (share * flatness + 1 - share)
+        share = streaks.pixelwise[strong, None, None].astype(np.float32)
+        odds = _odds_of_streaks(steps, valid, model)
+        # Mode by mode, or an impulse in one band would cost rough ground its detail in the others.
+        made_of = model.filters[strong] ** 2
+        lost = combine(made_of / made_of.sum(1, keepdims=True), parts.lost)
+        filled = upright(heading, np.array([guessed(image, parts.live) for image in lost]))
+        found[strong] += left * share * np.maximum(odds / (share * odds + 1 - share), filled)
     return upright(heading, combine(model.patterns, found))
 
 
-def guessed(parts: Components) -> Floats:
-    """From 0 to 1 for a pixel that lacks more of its spectrum than most do. What fills its gaps has no streaks."""
-    usual = float(np.median(parts.known[parts.live])) if parts.live.any() else 1.0
-    return 1 - np.minimum(parts.known / max(usual, 1e-6), 1) ** 2
+def _odds_of_streaks(steps: Floats, valid: Mask, model: StepFilter) -> Floats:
+    """The factor by which streaks outweigh the ground more than usual, from the steps around each pixel.
+
+    Mapping by nearest neighbour makes a staircase of each line, which no mean along it can follow. So where a mode is
+    largely streaks, a Wiener filter takes its remaining detail too. That takes less where the ground's own modes are
+    rough, and more on a line that is stronger than most.
+    """
+    of_ground = (1 - model.shared) / (1 + model.stripe)
+    of_streaks, usual = 1 - of_ground, 1 + 2 * model.stripe / FOLLOWED
+    averages = np.array([of_ground / (of_ground.sum() + 1e-9), of_streaks / (of_streaks @ usual + 1e-9)])
+    squares = combine(averages, np.square(combine(model.filters, steps)))
+    ground, lines, count = (
+        uniform_filter1d(image + np.roll(image, 1, 1), 3, axis=0) for image in (*squares, valid * np.float32(1))
+    )
+    return np.asarray(np.maximum(lines, count) / (np.maximum(ground, _FLATTEST * count) + 1e-6))
+
+
+def guessed(lost: Floats, live: Mask) -> Floats:
+    """From 0 to 1 for a pixel that has `lost` a larger share than most have. What fills its gaps has no streaks."""
+    known = np.maximum(1 - lost, 0)
+    usual = float(np.median(known[live])) if live.any() else 1.0
+    return 1 - np.minimum(known / max(usual, 1e-6), 1) ** 2
 
 
 def lines_along(slopes: Floats, row: int = 0) -> Lines:

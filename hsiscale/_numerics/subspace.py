@@ -144,11 +144,11 @@ class Components:
     level: Floats  # (y, x): the noise variance of a pixel's average band, which is 1 on average
     live: Mask
     strangeness: Floats  # see `fill`
-    known: Floats  # (y, x): the least share of any component's information that was not in outliers or gaps
+    lost: Floats  # the share of each component's information that was in outliers and gaps
 
     def window(self, part: tuple[slice, slice]) -> "Components":
         images = np.ascontiguousarray(self.images[:, *part])
-        of_pixels = self.level[part], self.live[part], self.strangeness[part], self.known[part]
+        of_pixels = self.level[part], self.live[part], self.strangeness[part], self.lost[:, *part]
         return Components(self.cube[:, *part], self.basis, images, self.variance[:, *part], *of_pixels)
 
     def without_foreign(self) -> tuple["Components", Mask, Floats]:
@@ -166,10 +166,13 @@ class Components:
         return np.subtract(self.cube, residual, out=residual)
 
 
-def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discount: Floats | None = None) -> Projection:
+def project(
+    data: Floats, model: Subspace, gain: Floats, offset: Floats, discount: Floats | None = None, final: bool = True
+) -> Projection:
     """`gain` and `offset` broadcast against `data` (band, y, x) and vary along one spatial axis at most.
 
-    NaN in `offset` masks an element. `discount`, shaped alike, masks one in part.
+    NaN in `offset` masks an element. `discount`, shaped alike, masks one in part. The corrections of a survey that is
+    still fitting them are not `final`.
     """
     bands, rows, columns = data.shape
     values, outlier = np.empty(data.shape, np.float32), np.empty(data.shape, np.uint8)
@@ -207,8 +210,8 @@ def project(data: Floats, model: Subspace, gain: Floats, offset: Floats, discoun
     result = Projection(values, fit, outlier, coefficients, lost, np.zeros((rows, columns), np.float32))
     if len(pixels):
         excess = result.distance(1 + model.eigenvalues) - 2 * len(precision)
-        geometry = model.resampled, model.surveyed
-        odd = keep_clustered_outliers(values, fit, outlier, pixels, excess, rate, bandwise, *geometry)
+        geometry = model.resampled, model.surveyed, final
+        odd = keep_clustered_outliers(values, fit, outlier, discount, pixels, excess, rate, bandwise, *geometry)
         # The samples that are kept belong in the fit, which then no longer depends on which of them it had suspected.
         in_parts(lambda part: weighted_fit.under_verdicts(pixels[part], *fitted), len(pixels))
         result = replace(result, odd=odd)
@@ -294,7 +297,7 @@ def components(projection: Projection, model: Subspace) -> Components:
         variance *= _shrunk_ratio(measured / variance[-1], model.unevenness, len(cube))
     if model.component_noise is not None:
         variance[:-1] *= model.component_noise.astype(np.float32)[:, None, None]
-    of_pixels = variance[-1], projection.live, strangeness, np.maximum(1 - lost.max(0), 0)
+    of_pixels = variance[-1], projection.live, strangeness, lost
     return Components(cube, basis.astype(np.float32), images, variance[:-1], *of_pixels)
 
 

@@ -12,7 +12,7 @@ from scipy.ndimage import map_coordinates, median_filter
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.images import combine
 from hsiscale._numerics.line_steps import Lines, step_weights, steps_across, worse_end
-from hsiscale._numerics.streaks import REACH, Streaks, guessed, lines_along, slope_of, swings, upright
+from hsiscale._numerics.streaks import FOLLOWED, REACH, Streaks, guessed, lines_along, slope_of, swings, upright
 from hsiscale._numerics.subspace import Components
 from hsiscale._survey.noise import CLIP, LONGEST_LAG, shared_by_neighbours
 from hsiscale._survey.sample import Sample
@@ -28,7 +28,6 @@ _MOST_GUIDES = 96  # bands: they track a line to a twentieth of a pixel
 _RELIABLE = 0.7  # the share of the tracked swings that two halves of the bands must agree on
 _BETTER = 1.2  # times the variance along straight lines, for tracking to be worth its time
 _STRETCH = 3  # segments: two such stretches fit in a window of the sample
-_FOLLOWED = 0.6  # of a staircase's variance is in the mean along its straight line
 # The steps of one or two lines, and the share of the variance that the others must hold. Real streaks leave them 0.7.
 _A_FEW, _WIDESPREAD = 6, 0.2
 _LEAST_SHARE = 0.05  # of a mode's steps, below which its remaining stripes are less than the noise
@@ -121,7 +120,8 @@ def follow(residual: Floats, sample: Sample, heading: float, given: bool) -> Cou
 def streak_model(parts: Components, of_pixels: Floats, course: Course, spectra: Floats, noise: Floats) -> Streaks:
     """`spectra` (band, component) are those of the coefficient images, in units of the `noise`."""
     steps, valid = steps_across(upright(course.heading, parts.images), upright(course.heading, parts.live))
-    trust = 1 - worse_end(upright(course.heading, np.maximum(1 - of_pixels, guessed(parts))))
+    filled = guessed(parts.lost.max(0), parts.live)
+    trust = 1 - worse_end(upright(course.heading, np.maximum(1 - of_pixels, filled)))
     weights, flat = step_weights(steps, valid * trust, course.lines)
     variance = course.variance / np.maximum(1 - (parts.basis**2).sum(1), 0.2)  # the fit took its share of them
     independent = parts.basis.T @ (variance[:, None] * parts.basis)
@@ -131,8 +131,8 @@ def streak_model(parts: Components, of_pixels: Floats, course: Course, spectra: 
 
     energy = np.tensordot(combine(model.filters, steps) ** 2, weights, 2) / max(weights.sum(), 1e-6)
     share = 2 * among_alike(shared, model.stripe) / np.maximum(among_alike(energy, model.stripe), 1e-9)
-    pixelwise = np.clip(share * (1 / _FOLLOWED - 1) / np.maximum(1 - share, 1e-3), 0, 0.97) * (share > _LEAST_SHARE)
-    level = noise * np.sqrt(variance + (spectra @ model.patterns) ** 2 @ (shared / _FOLLOWED))
+    pixelwise = np.clip(share * (1 / FOLLOWED - 1) / np.maximum(1 - share, 1e-3), 0, 0.97) * (share > _LEAST_SHARE)
+    level = noise * np.sqrt(variance + (spectra @ model.patterns) ** 2 @ (shared / FOLLOWED))
     return Streaks(course.heading, level, course.wander, course.guides, flat, model, pixelwise)
 
 

@@ -51,7 +51,7 @@ def test_so_it_is_among_masked_elements_that_leave_it_more_say_in_the_fit():
 @pytest.mark.parametrize("size", [40, 200])
 def test_what_a_half_masked_element_keeps_of_an_error_does_not_grow_with_it(size):
     cube, stats, element = CUBE.copy(), surveyed(CUBE), np.zeros((40, 100), bool)
-    cube[7, 40:43, 29:32] += size * SIGMA  # a cluster, which is spared as an object
+    cube[7, 40:43, 28:33] += size * SIGMA  # a cluster, which is spared as an object even without that element
     element[7, 30] = True
     masked, halved = (
         restored(cube, stats=replace(stats, discount=share * element.astype("f4")))[7, 41, 30] for share in (1, 0.5)

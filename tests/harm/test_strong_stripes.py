@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from marks import slow
-from mixtures import detector_flaws, far_move, mixture, noisy, restored, rms, surveyed
+from mixtures import SIGMA, detector_flaws, far_move, mixture, noisy, restored, rms, strongly_streaked, surveyed
+
+import hsiscale
 
 QUIET = 0.003  # a seventh of the stripes
 FAULTS = {
@@ -88,3 +90,26 @@ def test_the_strongest_shared_stripes_leave_no_steps_between_them(seed):
 def test_what_stays_of_strong_stripes_makes_few_components(seed):
     clean = mixture(100, 110)
     assert surveyed(strongly_striped(clean, seed)).rank <= surveyed(noisy(clean, QUIET)).rank + 2
+
+
+@pytest.fixture(scope="module")
+def streaked():
+    clean = mixture(100, 100, 60)
+    cube = strongly_streaked(clean, 10)
+    return clean, cube, surveyed(cube)
+
+
+def test_an_oblique_line_that_is_far_stronger_than_the_others_goes_with_its_staircase(streaked):
+    (clean, cube, stats), (y, x), angle = streaked, np.indices((100, 100)), np.radians(20)
+    line = np.rint(x * np.cos(angle) + y * np.sin(angle)) == 70
+    added = (60 * SIGMA * np.sin(np.arange(16) / 2))[:, None, None] * line
+    after = restored(cube + np.pad(added, ((40, 4), (0, 0), (0, 0))), stats=stats)
+    assert rms((after - clean)[40:56, line]) < 0.2 * rms(added[:, line])
+
+
+def test_a_gap_on_a_real_roof_does_not_let_the_streaks_take_its_other_bands(shared):
+    cube = hsiscale.open_cube(shared / "cubes" / "abu-urban-1.mat").to_numpy()
+    stats, roofs = surveyed(cube), np.s_[[31, 28, 42, 8], [36, 48, 43, 24]]
+    before = restored(cube, stats=stats)
+    cube[202, *roofs] = cube[203, *roofs] = np.nan
+    assert np.abs((restored(cube, stats=stats) - before)[:200, *roofs] / stats.noise[:200, None]).max() < 3
