@@ -91,8 +91,9 @@ def keep_clustered_outliers(
 ) -> Floats:
     """Lowers their probability in place. Arrays are (band, y, x), and only the flat `pixels` have outliers.
 
-    An element with a `discount` counts so much less as a neighbour, since a masked one is none.
-    `excess` is each pixel's squared Mahalanobis distance less twice the rank. `bandwise` is as for `weighted_fit`.
+    A masked element is no neighbour, so a noisy one counts less by its `discount`. `excess` is each pixel's squared
+    Mahalanobis distance less twice the rank. `bandwise` is as for `weighted_fit`.
+
     `oblique` says that a failing element's line may run in any direction. Until a window is `destriped`, its stripes
     make bands rough and misfits large, so neither speaks for a sample. Returns how odd each pixel is, from 0 to 1.
     """

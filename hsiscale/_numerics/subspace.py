@@ -167,12 +167,12 @@ class Components:
 
 
 def project(
-    data: Floats, model: Subspace, gain: Floats, offset: Floats, discount: Floats | None = None, final: bool = True
+    data: Floats, model: Subspace, gain: Floats, offset: Floats, discount: Floats | None = None, destriped: bool = True
 ) -> Projection:
     """`gain` and `offset` broadcast against `data` (band, y, x) and vary along one spatial axis at most.
 
-    NaN in `offset` masks an element. `discount`, shaped alike, masks one in part. The corrections of a survey that is
-    still fitting them are not `final`.
+    NaN in `offset` masks an element. `discount`, shaped alike, masks one in part. While the survey still fits the
+    corrections, they do not leave the data `destriped`.
     """
     bands, rows, columns = data.shape
     values, outlier = np.empty(data.shape, np.float32), np.empty(data.shape, np.uint8)
@@ -210,8 +210,8 @@ def project(
     result = Projection(values, fit, outlier, coefficients, lost, np.zeros((rows, columns), np.float32))
     if len(pixels):
         excess = result.distance(1 + model.eigenvalues) - 2 * len(precision)
-        geometry = model.resampled, model.surveyed, final
-        odd = keep_clustered_outliers(values, fit, outlier, discount, pixels, excess, rate, bandwise, *geometry)
+        lines = model.resampled, model.surveyed, destriped
+        odd = keep_clustered_outliers(values, fit, outlier, discount, pixels, excess, rate, bandwise, *lines)
         # The samples that are kept belong in the fit, which then no longer depends on which of them it had suspected.
         in_parts(lambda part: weighted_fit.under_verdicts(pixels[part], *fitted), len(pixels))
         result = replace(result, odd=odd)

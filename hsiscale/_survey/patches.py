@@ -69,10 +69,8 @@ def sharp_patches(white: Floats, live: Mask) -> Mask:
         top = _highest(along, most + 1)[:, fewest - 1 :]
         gaps = top[:, :-1] / np.maximum(top[:, 1:], 1e-6)
         members = along >= np.take_along_axis(top, gaps.argmax(1)[:, None], 1)
-    found = np.zeros(live.shape, bool)
-    for patch, image, gap in zip(
-        *(part.reshape(-1, *live.shape) for part in (members, along)), gaps.max(1), strict=True
-    ):
+    found, shape = np.zeros(live.shape, bool), (-1, *live.shape)
+    for patch, image, gap in zip(members.reshape(shape), along.reshape(shape), gaps.max(1), strict=True):
         if gap > _GAPS[0] and gap > np.interp(_rim(image, patch, live), _RIMS, _GAPS):
             found |= patch
     return found

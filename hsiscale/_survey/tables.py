@@ -63,7 +63,7 @@ class Tables:
             image = (image.reshape(*jumps.shape[:3], -1) - jumps).reshape(image.shape)
         gain = self.columns.gain[columns] * self.columns.slit[columns]
         offset = np.where(self.columns.dead[columns], np.nan, self.columns.offset[columns])
-        return project(image, model, gain[:, None], offset[:, None], final=False)
+        return project(image, model, gain[:, None], offset[:, None], destriped=False)
 
     def checked(self, sample: Sample, model: Subspace) -> Stripes:
         """The columns, without what the ground contradicts where the bands are too few for the fit to be sure."""
