@@ -13,12 +13,11 @@ from hsiscale._arrays import Floats, Integers
 from hsiscale._models.base import Flag, Tile, noise_variance
 from hsiscale._numerics.extremes import Screened
 from hsiscale._numerics.gaps import LARGEST
-from hsiscale._numerics.lapses import ramp
 from hsiscale._survey.statistics import Statistics
 
 _OF_NOISE = 2  # deviations, beyond which noise has a hundredth of its variance
 _DOUBTFUL = 8  # deviations, by which sound samples of real scenes miss such a guess
-_GIVING_WAY = 0.5, 1.0  # an element's discount. A few misfits beside clipped bands give a sound one less.
+_GIVING_WAY = (0.5, 1), (0, 1)  # by an element's discount. A few misfits beside clipped bands give a sound one less.
 _CATCHING_UP = 2  # deviations that a sample moves for each one beyond those
 
 
@@ -41,7 +40,7 @@ def limit_guesses(
         most = np.where(beside[at], _OF_NOISE * deviation + _CATCHING_UP * far, np.inf)
         spared = (marks[at] != 0) & beside[at] & (far == 0)
         highest = np.where((marks[at] != 0) & ~spared, ceiling, np.inf)
-        masked = 0 if discount is None else ramp(np.broadcast_to(discount[band], image.shape)[at], _GIVING_WAY)
+        masked = np.interp(0 if discount is None else np.broadcast_to(discount[band], image.shape)[at], *_GIVING_WAY)
         limited = np.minimum(given + np.clip(move, -most, most), highest)
         image[at] = limited + masked * (np.minimum(image[at], np.maximum(ceilings[band], limited)) - limited)
         marks[at] *= ~spared

@@ -65,15 +65,22 @@ class _Window(NamedTuple):
 
 
 class _Allowed(NamedTuple):
-    """How many misfits chance explains."""
+    """How many misfits chance explains, and what else may speak for a sample."""
 
-    near: Floats  # (2, band): among all of a sample's neighbours, and in its nearest bands alone
-    near_towering: Floats  # the same for a towering sample
-    in_pixel: float
-    in_pixel_towering: float
+    # (band, 3, 2): among all of a sample's neighbours, in its nearest bands, and in its pixel; if ordinary or towering
+    by_chance: Floats
     expected: float  # the impulses in a pixel
-    odd_share: float  # the most that an odd pixel keeps
     odd_surplus: Floats  # the surplus from which an odd pixel is kept. There a band misfits at twice its rate.
+    odd_share: float = 1.0  # the most that an odd pixel keeps
+    by_size: bool = True  # whether a pixel's large misfits, and a band's roughness, count with their size
+
+
+class _Misfits(NamedTuple):
+    """Of one pixel."""
+
+    number: float
+    energy: float  # their squares, in units of the smallest outlier's
+    far: float  # as many more as its distance within the subspace counts for
 
 
 def keep_clustered_outliers(
@@ -98,31 +105,30 @@ def keep_clustered_outliers(
     make bands rough and misfits large, so neither speaks for a sample. Returns how odd each pixel is, from 0 to 1.
     """
     oddness = np.zeros(values.shape[1:], np.float32)
-    mean = rate.mean(keepdims=True)
-    nearby = np.maximum(uniform_filter1d(rate, 2 * _REACH + 1), mean)
-    few = len(rate) < FEW_BANDS
-    of_rays, chance = (0, _CHANCE_OF_FEW) if few else (np.minimum(_BLEEDING * mean, _MOST_RAYS), _CHANCE)
-    allowed = _Allowed(
-        near=_allowed_near(rate, nearby, chance),
-        near_towering=_allowed_near(np.maximum(rate, of_rays), np.maximum(nearby, of_rays), chance),
-        in_pixel=float(_allowed(mean, len(rate), mean, _CHANCE)[0] + 1),
-        in_pixel_towering=float(_allowed(mean, len(rate), np.maximum(mean, of_rays), _CHANCE)[0] + 1),
-        expected=float(rate.sum()),
-        odd_share=1.0 if destriped else float(np.clip(2 - mean[0] / _RARE, 0, 1)),
-        odd_surplus=_ODD + 2 * len(rate) * rate.astype(np.float64),
-    )
+    allowed = _Allowed(_by_chance(rate), float(rate.sum()), _ODD + 2 * len(rate) * rate.astype(np.float64))
+    if not destriped:
+        allowed = allowed._replace(odd_share=float(np.clip(2 - rate.mean() / _RARE, 0, 1)), by_size=False)
     lowered = np.empty((len(pixels), len(rate)), np.uint8)
     far = np.maximum(excess - _ORDINARY, 0) / _AS_A_MISFIT
     discount = np.array(np.zeros((len(rate), 1, 1)) if discount is None else discount, np.float32, order="C")
-    given = (oddness, far, _Window(values, fit, outlier, discount, bandwise), allowed, resampled, oblique, destriped)
+    given = (oddness, far, _Window(values, fit, outlier, discount, bandwise), allowed, resampled, oblique)
     in_parts(lambda part: _lower(pixels[part], lowered[part], *given), len(pixels))
     outlier.reshape(len(rate), -1)[:, pixels] = lowered.T
     return oddness
 
 
-def _allowed_near(rate: Floats, nearby: Floats, chance: float) -> Floats:
-    of_all = _allowed(rate, _NEIGHBOURS, np.maximum(rate, nearby), chance)
-    return np.array([of_all, _allowed(rate, 2 * _REACH, nearby, chance)])
+def _by_chance(rate: Floats) -> Floats:
+    mean = rate.mean(keepdims=True)
+    few = len(rate) < FEW_BANDS
+    of_rays, chance = (0, _CHANCE_OF_FEW) if few else (np.minimum(_BLEEDING * mean, _MOST_RAYS), _CHANCE)
+    counts = np.empty((len(rate), 3, 2))
+    for kind, least in enumerate((0, of_rays)):
+        own, usual = np.maximum(rate, least), np.maximum(mean, least)
+        nearby = np.maximum(uniform_filter1d(rate, 2 * _REACH + 1), usual)
+        counts[:, 0, kind] = _allowed(own, _NEIGHBOURS, np.maximum(own, nearby), chance)
+        counts[:, 1, kind] = _allowed(own, 2 * _REACH, nearby, chance)
+        counts[:, 2, kind] = _allowed(mean, len(rate), usual, _CHANCE) + 1
+    return counts
 
 
 def _allowed(rate: Floats, neighbours: int, their_rate: Floats, chance: float) -> Floats:
@@ -142,23 +148,19 @@ def _lower(
     allowed: _Allowed,
     resampled: float,
     oblique: bool,
-    destriped: bool,
 ) -> None:
     values, fit, outlier = window.values, window.fit, window.outlier
     bands, rows, columns = values.shape
-    near, near_towering, odd_surplus = allowed.near, allowed.near_towering, allowed.odd_surplus
-    sizes, trust, patch = np.empty(bands), np.empty(bands), np.empty((5, 5))
+    sizes, trust, patch, by_chance = np.empty(bands), np.empty(bands), np.empty((5, 5)), np.empty(3)
     for index, pixel in enumerate(pixels):
-        y, x, marks, misfits, energy = pixel // columns, pixel % columns, lowered[index], 0.0, 0.0
+        y, x, marks, number, energy = pixel // columns, pixel % columns, lowered[index], 0.0, 0.0
         for band in range(bands):
             marks[band] = outlier[band, y, x]
             sizes[band], trust[band] = _size(window, band, y, x), _trust(window, band, y, x)
             count = trust[band] * _count(abs(sizes[band]), _WIDTH)
-            misfits, energy = misfits + count, energy + count * abs(sizes[band])
-        in_pixel = misfits + far[y, x]
-        oddness[y, x] = _unit((in_pixel - 1 - allowed.in_pixel) / _ODD)
-        odd_share = _unit((_ALL_IMPULSES - allowed.expected / max(in_pixel, 1.0)) / (_ALL_IMPULSES - _FEW_IMPULSES))
-        odd_share = min(odd_share, allowed.odd_share)
+            number, energy = number + count, energy + count * abs(sizes[band])
+        misfits = _Misfits(number, energy, far[y, x])
+        oddness[y, x] = _unit((number + misfits.far - 1 - allowed.by_chance[0, 2, 0]) / _ODD)
         for band in range(bands):
             if not 0 < marks[band] < MISSING:
                 continue
@@ -176,31 +178,41 @@ def _lower(
                     count *= _trust(window, band, row, column) if (row, column) != (y, x) else 1.0
                     patch[row - y + 2, column - x + 2] = count
                     variance += count * (1 - count) * (max(abs(row - y), abs(column - x)) == 1)
-            itself = trust[band] * _count(own, _WIDTH)
-            by_chance = allowed.in_pixel + (1 - abs(scale)) * (allowed.in_pixel_towering - allowed.in_pixel)
-            surplus = max(in_pixel - itself - by_chance, 1e-9)
-            rivals = max(surplus - (1 - _OF_THE_DISTANCE) * far[y, x], min(surplus, 1.0))
-            if destriped:  # large misfits count by their size, in the share that impulses do not explain
-                of_pixel = max(misfits - itself - by_chance, 0) / (misfits + 1)
-                rivals = max(rivals, of_pixel * (energy - itself * own))
-            odd = odd_share * _unit(surplus / odd_surplus[band]) * _unit(2 - np.sqrt(own / rivals) / _OWN)
-            of_all = near[0, band] + (1 - abs(scale)) * (near_towering[0, band] - near[0, band])
-            of_bands = near[1, band] + (1 - abs(scale)) * (near_towering[1, band] - near[1, band])
+            for among in range(3):
+                ordinary, towering = allowed.by_chance[band, among, 0], allowed.by_chance[band, among, 1]
+                by_chance[among] = towering + abs(scale) * (ordinary - towering)
+            odd = _of_an_odd_pixel(misfits, own, trust[band], by_chance[2], allowed, band)
             kept = 0.0
             for in_blocks, chance in ((False, 1 - resampled), (True, resampled)):
                 if not chance:
                     continue
                 around = _around(patch, in_blocks, oblique, bands < FEW_BANDS)
-                verdict = max(spectral + around - of_all, spectral - of_bands)
+                verdict = max(spectral + around - by_chance[0], spectral - by_chance[1])
                 verdict = max(0.5 + (verdict - 0.5) / np.sqrt(1 + _UNSURE * variance), odd)
                 kept += chance * _unit(0.5 + (verdict - 0.5) / abs(scale))  # half of a cosmic ray is of no use
-            if destriped:
+            if allowed.by_size and kept < 1:
                 kept += (1 - kept) * _unit((_roughness(window, band, y, x) - _CALM) / (own + 1e-9))
             value, replacement = values[band, y, x], fit[band, y, x]
             if abs(value - replacement) > GROSS:
                 usual = median_around(fit[band].ravel(), columns, pixel)
                 kept = max(kept, _unit(abs(replacement - usual) / (abs(value - usual) + GROSS) - 1))
             marks[band] = np.uint8(marks[band] * (1 - kept) + 0.5)
+
+
+@kernel
+def _of_an_odd_pixel(
+    misfits: _Misfits, own: float, trust: float, by_chance: float, allowed: _Allowed, band: int
+) -> float:
+    """How far the other misfits of its pixel speak for a sample of the size `own`, from 0 to 1."""
+    in_pixel, itself = misfits.number + misfits.far, trust * _count(own, _WIDTH)
+    share = _unit((_ALL_IMPULSES - allowed.expected / max(in_pixel, 1.0)) / (_ALL_IMPULSES - _FEW_IMPULSES))
+    surplus = max(in_pixel - itself - by_chance, 1e-9)
+    rivals = max(surplus - (1 - _OF_THE_DISTANCE) * misfits.far, min(surplus, 1.0))
+    if allowed.by_size:  # in the share that impulses do not explain
+        of_pixel = max(misfits.number - itself - by_chance, 0) / (misfits.number + 1)
+        rivals = max(rivals, of_pixel * (misfits.energy - itself * own))
+    in_keeping = _unit(2 - np.sqrt(own / rivals) / _OWN)
+    return min(share, allowed.odd_share) * _unit(surplus / allowed.odd_surplus[band]) * in_keeping
 
 
 @kernel

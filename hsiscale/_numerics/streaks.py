@@ -15,7 +15,7 @@ from scipy.ndimage import convolve1d, gaussian_filter, map_coordinates, uniform_
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.images import combine, detail
 from hsiscale._numerics.line_steps import Lines, StepFilter, step_weights, steps_across, worse_end
-from hsiscale._numerics.subspace import Components
+from hsiscale._numerics.subspace import Components, lost_of
 
 SEGMENT = 8  # rows, short against the window along a line
 REACH = 3.0  # segments. A longer window gains under 0.05 dB, and depends more on where a tile ends.
@@ -59,7 +59,7 @@ def streak_images(parts: Components, streaks: Streaks, row: int = 0) -> Floats:
         slopes += streaks.wander * swings(upright(heading, guides), slope_of(heading))
     lines = lines_along(slopes, row)
     steps, valid = steps_across(images, live)
-    trust = 1 - worse_end(upright(heading, guessed(parts.lost.max(0), parts.live)))
+    trust = 1 - worse_end(upright(heading, guessed(parts.lost, parts.live)))
     trust /= np.maximum(worse_end(upright(heading, parts.strangeness)) / _ORDINARY, 1) ** 2
     weights, _ = step_weights(steps, valid * trust, lines, streaks.flat)
     mean_steps = combine(model.filters, lines.means(steps, weights))
@@ -69,9 +69,8 @@ def streak_images(parts: Components, streaks: Streaks, row: int = 0) -> Floats:
         share = streaks.pixelwise[strong, None, None].astype(np.float32)
         odds = _odds_of_streaks(steps, valid, model)
         # Mode by mode, or an impulse in one band would cost rough ground its detail in the others.
-        made_of = model.filters[strong] ** 2
-        lost = combine(made_of / made_of.sum(1, keepdims=True), parts.lost)
-        filled = upright(heading, np.array([guessed(image, parts.live) for image in lost]))
+        lost = lost_of(model.filters[strong], parts.lost)
+        filled = upright(heading, np.array([guessed(image[None], parts.live) for image in lost]))
         found[strong] += left * share * np.maximum(odds / (share * odds + 1 - share), filled)
     return upright(heading, combine(model.patterns, found))
 
@@ -94,8 +93,8 @@ def _odds_of_streaks(steps: Floats, valid: Mask, model: StepFilter) -> Floats:
 
 
 def guessed(lost: Floats, live: Mask) -> Floats:
-    """From 0 to 1 for a pixel that has `lost` a larger share than most have. What fills its gaps has no streaks."""
-    known = np.maximum(1 - lost, 0)
+    """From 0 to 1 for a pixel that has `lost` more of any image than most have. What fills its gaps has no streaks."""
+    known = np.maximum(1 - lost.max(0), 0)
     usual = float(np.median(known[live])) if live.any() else 1.0
     return 1 - np.minimum(known / max(usual, 1e-6), 1) ** 2
 

@@ -282,8 +282,7 @@ def components(projection: Projection, model: Subspace) -> Components:
         images, lost = projection.images(model), projection.lost
     else:
         autoregression.whiten(cube, model.taps)
-        turn = (basis.T @ autoregression.as_matrix(model.taps) @ model.basis) ** 2
-        lost = combine(turn / turn.sum(1, keepdims=True), projection.lost)
+        lost = lost_of(basis.T @ autoregression.as_matrix(model.taps) @ model.basis, projection.lost)
         images = _unshrunk(combine((basis / (1 + 1 / eigenvalues)).T, cube), eigenvalues, lost)
     # Photon noise makes the variances linear in the coefficients.
     shares = np.vstack([basis.T**2, np.full(len(basis), 1 / len(basis))])
@@ -299,6 +298,11 @@ def components(projection: Projection, model: Subspace) -> Components:
         variance[:-1] *= model.component_noise.astype(np.float32)[:, None, None]
     of_pixels = variance[-1], projection.live, strangeness, lost
     return Components(cube, basis.astype(np.float32), images, variance[:-1], *of_pixels)
+
+
+def lost_of(mixtures: Floats, lost: Floats) -> Floats:
+    """The share that is lost of each mixture (mixture, component) of the components."""
+    return combine(mixtures**2 / (mixtures**2).sum(1, keepdims=True), lost)
 
 
 def pixel_noise(cube: Floats, fit: Floats, rank: int) -> Floats:

@@ -120,8 +120,7 @@ def follow(residual: Floats, sample: Sample, heading: float, given: bool) -> Cou
 def streak_model(parts: Components, of_pixels: Floats, course: Course, spectra: Floats, noise: Floats) -> Streaks:
     """`spectra` (band, component) are those of the coefficient images, in units of the `noise`."""
     steps, valid = steps_across(upright(course.heading, parts.images), upright(course.heading, parts.live))
-    filled = guessed(parts.lost.max(0), parts.live)
-    trust = 1 - worse_end(upright(course.heading, np.maximum(1 - of_pixels, filled)))
+    trust = 1 - worse_end(upright(course.heading, np.maximum(1 - of_pixels, guessed(parts.lost, parts.live))))
     weights, flat = step_weights(steps, valid * trust, course.lines)
     variance = course.variance / np.maximum(1 - (parts.basis**2).sum(1), 0.2)  # the fit took its share of them
     independent = parts.basis.T @ (variance[:, None] * parts.basis)
