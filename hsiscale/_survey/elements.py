@@ -54,6 +54,7 @@ class ElementFits:
     variance: Floats  # the mean of the clipped squares that the fit leaves, which count less on an edge
     variance_spread: Floats  # and their variance
     calmer: Floats  # that mean in the half of the column where it is less
+    even: Floats  # the column's mean weight from `_off_edges`
 
     @classmethod
     def of(cls, projection: Projection, model: Subspace, weights: Floats, turned: bool = False) -> Self:
@@ -76,6 +77,7 @@ class ElementFits:
             out = np.zeros((len(fields(cls)), len(values), values.shape[2]), np.float32)
             out[4] = median_where(values[rows] - fit[rows], outlier[rows] < MISSING, 1, 0)[:, 0]
             _regress(values, fit, outlier, slopes[few], ordinary, even, half, out)
+            out[10] = (even * live).sum(0) / np.maximum(live.sum(0), 1)
             return out
 
         out = np.concatenate(list(each(of_bands, range(0, len(slopes), _BANDS_AT_A_TIME))), 1)
@@ -89,7 +91,8 @@ class ElementFits:
 
     def dead(self, gain: Floats, given: Integers) -> Mask:
         """Elements that hardly respond, beside others that do, or whose `given` samples are stuck at some value."""
-        response, error = gain * (1 + self.slope), gain / np.sqrt(np.maximum(self.weight * self.spread, 1e-9))
+        response = gain * (1 + self.slope)
+        error = gain / np.sqrt(np.maximum(self.weight * self.spread * self.even, 1e-9))
         weak = self._judged & (response < _WEAKEST) & (1 - response > _CERTAIN * error)
         if weak.any():
             weak &= running_median(np.where(self._judged, response, 1)) > 1 - _WEAKEST
@@ -107,9 +110,11 @@ class ElementFits:
         ratio = np.minimum(self.variance, _UNEVEN * self.calmer) / np.maximum(usual, around)
         excess = ratio / np.maximum(median_where(ratio, judged, 0, 1), 1) - 1
         error = np.sqrt(scatter / np.maximum(self.count, 1)) / usual
-        error = np.maximum(error, MAD * median_where(np.abs(excess), judged, 1, 1))
+        # A short line's variance is skewed, but its cube root is nearly normal (Wilson and Hilferty, 1931).
+        by_chance = (1 + _CERTAIN * error / 3) ** 3 - 1
+        by_chance = np.maximum(by_chance, _CERTAIN * MAD * median_where(np.abs(excess), judged, 1, 1))
         # The other bands predict a band of high leverage poorly, so masking it has to gain more.
-        limit = np.maximum(_CERTAIN * error, (_NOISY - 1) / (1 - leverage[:, None]))
+        limit = np.maximum(by_chance, (_NOISY - 1) / (1 - leverage[:, None]))
         return judged * np.interp(excess / limit, _FADING, (0, 1))
 
     @property
@@ -130,6 +135,8 @@ def _off_edges(images: Floats, live: Mask) -> Floats:
     if not between.any():
         return steps + 1
     steps[:, 1:-1] = np.square(images[:, :, 2:] - images[:, :, :-2]).sum(0) * between
+    for end, inner in ((0, 1), (-1, -2)):  # these have a step of half the length
+        steps[:, end] = 4 * np.square(images[:, :, end] - images[:, :, inner]).sum(0) * (live[:, end] & live[:, inner])
     usual = _EDGE * np.median(steps[live]) + 1e-30
     return np.asarray(usual / np.maximum(steps, usual), np.float32)
 

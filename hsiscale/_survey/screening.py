@@ -21,6 +21,7 @@ of a stripe, as in a line of garbage. Such lines stay in the sample, so that the
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
+from scipy.special import bdtrc
 
 from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.extremes import Bounds, screened
@@ -47,6 +48,7 @@ _FAR = 2.0  # times the bulk's extent; only glints, bright roofs and small islan
 _FAR_LINE = 10.0  # times what nine lines in ten stay below. A line that is filled loses little.
 _LEAST_STEP = 0.03  # of the bulk's extent is added to that, for ground so flat that nine lines in ten have no step
 _STUCK, _VARYING = 0.5, 0.25  # shares of a line's steps that are zero. Noise of one count gives about the second.
+_BY_CHANCE = 1e-7  # that whole numbers tie so often in a sound line, since a detector has some 100,000 elements
 _DISTANT = 40.0  # times the bands, or the median distance. Where 1 % of the pixels are garbage, they have 100 times.
 _ORDINARY = 4.0  # times the same, up to which a pixel has its full weight
 _COLUMN = 5.0  # times FAULTY_MISFIT for a column, since the tables correct one of up to 55 deviations well
@@ -54,6 +56,7 @@ _ERRATIC = 3.0, 5.0  # times FAULTY_MISFIT for one sample. From less, the strong
 _ROUNDS = 3  # strong garbage hides faint garbage
 _SWAMPING = 0.25  # of the whitened variance. Garbage that holds more hides so much that real materials look lone.
 _PIXELS_PER_BAND = 4  # of fewer, every pixel is far from the others
+_FEWEST_PIXELS = _PIXELS_PER_BAND * FEW_BANDS  # of fewer, a run would be too short to stand in for one of its bands
 _STANDS_OUT = 1.5, 2.0  # times what all but a few lines stay below; those of real scenes reach 1.3
 _BRIGHTNESS = 0.25  # of a line's step in brightness counts. A road makes one too, and is dimmed if it has no weight.
 _MEDIAN_OF = 15  # pixels of a line, of which a patch takes few
@@ -111,16 +114,32 @@ def _stuck_columns(image: Floats) -> Mask:
     stuck = (ties > _STUCK) & (pairs >= _MEDIAN_OF)
     if not stuck.any():
         return stuck
+    usual = (ties * ~stuck).sum(1) / np.maximum(((pairs > 0) & ~stuck).sum(1), 1)
+    stuck[stuck] = bdtrc(np.rint(ties * pairs)[stuck] - 1, pairs[stuck], usual[np.nonzero(stuck)[0]]) < _BY_CHANCE
     # Ground that is calm, or clipped at a floor, stands still in the columns beside it too, or in most bands.
     beside = maximum_filter1d(np.where(pairs > 0, ties, 1) * ~stuck, 2 * WIDEST_FAULT + 1)
     return np.asarray(narrow(stuck) & (beside < _VARYING) & (stuck.mean(0) <= 0.5))
 
 
 def drop_foreign(image: Floats, dead: Mask) -> Floats:
-    """In place, by the others. A column whose regression misses as a patch's does goes too. Returns the weights."""
+    """In place, by the others. A column whose regression misses as a patch's does goes too. Returns the weights.
+
+    A sample with few pixels for its bands is screened in runs of bands. What one run drops goes from all.
+    """
     live = np.asarray(np.isfinite(image).any(0))
-    if live.sum() < _PIXELS_PER_BAND * len(image):
-        return live.astype(np.float32)
+    runs, weights = -(-_PIXELS_PER_BAND * len(image) // max(live.sum(), _FEWEST_PIXELS)), np.ones(live.shape)
+    for run, its_dead in zip(np.array_split(image, runs), np.array_split(dead, runs), strict=True):
+        seen = np.asarray(np.isfinite(run).any(0))
+        if seen.sum() >= _FEWEST_PIXELS:
+            left, of_run = _screened_run(run, its_dead, seen.copy())
+            weights, live = np.minimum(weights, of_run + ~seen), live & (left | ~seen)
+    image[:, ~live] = np.nan
+    weights *= live
+    return np.asarray(weights * live.sum() / max(weights.sum(), 1e-30), np.float32)
+
+
+def _screened_run(image: Floats, dead: Mask, live: Mask) -> tuple[Mask, Floats]:
+    """The pixels that stay, and their weights."""
     cube, mean, moments, mended = _centred(image, live)
     for _ in range(_ROUNDS):
         whitening, scale = _whitening(moments)
@@ -147,7 +166,7 @@ def drop_foreign(image: Floats, dead: Mask) -> Floats:
     weights *= 1 - thin_lines(given, gaps, cube, moments, weights)
     weights *= _line_weights(given, cube, live, mean, moments) * live
     weights *= _line_weights(given.swapaxes(1, 2), cube.swapaxes(1, 2), live.T, mean, moments)[:, None]
-    return np.asarray(weights * live.sum() / max(weights.sum(), 1e-30), np.float32)
+    return live, weights
 
 
 def _patches_and_columns(

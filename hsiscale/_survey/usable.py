@@ -13,6 +13,7 @@ from hsiscale._survey.sample import Sample, SwathWindows
 
 FEWEST_PIXELS = 16  # of fewer, a deviation is uncertain by more than a fifth
 SCATTERED_PIXELS, _FEWEST_SCATTERED = 4096, 400  # of the whole scene; of fewer, 1 % may fill a tail by chance
+_OF_A_LINE = 1.2  # lines of a narrow scene fit in a tail of the bulk, so that a wild one cannot set its end
 _MOSTLY = 0.85  # of a band has one value. The rest would lie outside a bulk that held little else, and be replaced.
 _EVEN = 0.7  # of a band's neighbouring pixels are equal. Noise of half a count already gives fewer.
 _MOST_LABELS = 24  # the classes of a scene, or the common combinations of its quality bits
@@ -34,7 +35,7 @@ def usable_bands(
     image = Sample.of(swaths, varying, unbounded).image
     pixels = spectra[varying] if spectra.shape[1] >= _FEWEST_SCATTERED else thinned(image)
     pixels = np.where(np.abs(pixels) < LARGEST, pixels, np.nan)
-    bulk = _bulk_without_fills(pixels)
+    bulk = _bulk_without_fills(pixels, float(np.clip(_OF_A_LINE / min(image.shape[1:]), TAIL, 2 * TAIL)))
     unclipped = np.where(pixels < ceilings[varying, None], pixels, np.nan)
     enough = with_enough(image, Bounds.around(bulk, ceilings[varying]))
     enough &= ~_constant(unclipped) & ~_labels(unclipped, image)
@@ -43,9 +44,9 @@ def usable_bands(
     return active, bulk[:, enough]
 
 
-def _bulk_without_fills(pixels: Floats) -> Floats:
+def _bulk_without_fills(pixels: Floats, tail: float) -> Floats:
     """(2, band), of (band, pixel). A fill may cover far more than a fault, where some bands see less ground."""
-    bulk = quantiles(pixels, [TAIL, 1 - TAIL])
+    bulk = quantiles(pixels, [tail, 1 - tail])
     for band in np.flatnonzero((bulk[0] < 0) & ((pixels == bulk[:1].T).sum(1) > TAIL / 2 * pixels.shape[1])):
         others = pixels[band, pixels[band] > bulk[0, band]]
         if len(np.unique(others)) >= FEWEST_LEVELS:
