@@ -9,7 +9,16 @@ from hsiscale._numerics.filling import median_of_four
 from hsiscale._numerics.gaps import FEW_BANDS
 from hsiscale._survey.elements import STUCK
 from hsiscale._survey.few_bands import SOME_BANDS
-from hsiscale._survey.robust import FAULTY_SHARE, MAD, narrow, quantiles, steady_quantiles, thinned, thinned_steps
+from hsiscale._survey.robust import (
+    FAULTY_SHARE,
+    MAD,
+    TAIL,
+    narrow,
+    quantiles,
+    steady_quantiles,
+    thinned,
+    thinned_steps,
+)
 
 QUARTILES = [0.25, 0.5, 0.75]
 _GROSS = 4  # deviations, which noise reaches once in 16,000 samples
@@ -55,9 +64,14 @@ def _neighbour_median(pixels: Floats, centre: Floats, spread: Floats, out: Float
 
 
 def without_gross_outliers(cube: Floats) -> Floats:
-    """A copy in which gaps, and samples far from their spectral neighbours, take those neighbours' median."""
-    result = spectral_median(cube, steady_quantiles(thinned(cube), QUARTILES))
-    limit = _GROSS * MAD * steady_quantiles(np.abs(thinned(cube) - thinned(result, like=cube)), [0.5])[0]
+    """A copy in which gaps, and samples far from their spectral neighbours, take those neighbours' median.
+
+    Samples at a floor show none of their noise. Where they are most of a band, all the others would seem far.
+    """
+    given = thinned(cube)
+    result = spectral_median(cube, steady_quantiles(given, QUARTILES))
+    misses = np.where(given == quantiles(given, [TAIL]).T, np.nan, np.abs(given - thinned(result, like=cube)))
+    limit = _GROSS * MAD * steady_quantiles(misses, [0.5])[0]
     _keep_plausible(cube, result, np.where(limit > 0, limit, np.inf).astype(np.float32))
     return result
 

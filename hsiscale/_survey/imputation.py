@@ -139,6 +139,8 @@ def _regression(guides: Floats, values: Floats, elsewhere: Floats) -> tuple[Floa
 
 def _reweighted(known: Floats, weights: Floats) -> tuple[Floats, Floats, float, Floats]:
     """Of the last row on the others: the means, slopes, deviation and new weights. It overwrites `known`."""
+    above = known[-1] > np.quantile(known[-1], TAIL)  # samples at a floor show none of their error
+    above |= not above.any()
     origin = known @ weights / weights.sum()
     known -= origin[:, None]
     weighted = known * np.sqrt(weights)
@@ -151,7 +153,7 @@ def _reweighted(known: Floats, weights: Floats) -> tuple[Floats, Floats, float, 
         largest = np.maximum(largest, np.diag(products))
         slopes = _slopes(products - weights.sum() * np.outer(mean, mean) + np.diag(_ROUNDING * largest))
         misses = np.abs(known[-1] - mean[-1] - slopes @ known[:-1] + slopes @ mean[:-1])
-        deviation = float(MAD * np.median(misses))
+        deviation = float(MAD * np.median(misses[above]))
         weights = 1 / np.maximum(misses / (_ORDINARY * deviation + 1e-30), 1) ** 2
     return origin + mean, slopes, deviation, weights
 

@@ -84,3 +84,19 @@ def test_ground_that_is_below_zero_stays_there():
 def test_a_real_reflectance_that_was_clipped_at_zero_gains_no_negative_values(shared):
     cube = hsiscale.open_cube(shared / "cubes" / "pavia-bridge.mat").to_numpy()
     assert (cube.min(), restored(cube).min()) == (0, 0)
+
+
+def with_absorbed_bands(at_zero, at_top=0.0):
+    """Where the air absorbs all light, a reflectance is amplified noise that was cut off at both ends."""
+    cube = noisy(mixture(40, 40, 60))
+    garbage = np.random.default_rng(4).standard_normal(cube[28:34].shape)
+    low, high = np.quantile(garbage, [at_zero, 1 - at_top])
+    cube[28:34] = 1.5 * np.clip((garbage - low) / (high - low), 0, 1)
+    return cube
+
+
+@pytest.mark.parametrize(("at_zero", "at_top", "saturation"), [(0.62, 0, None), (0.38, 0.5, 1.5)])
+def test_noise_is_not_taken_for_impulses_where_most_of_it_was_cut_off_at_zero(at_zero, at_top, saturation):
+    stats = surveyed(with_absorbed_bands(at_zero, at_top), saturation=saturation)
+    assert stats.noise[28:34].min() > 0.08
+    np.testing.assert_allclose(np.delete(stats.noise, np.s_[28:34]), SIGMA, rtol=0.2)
