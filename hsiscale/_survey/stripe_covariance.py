@@ -22,6 +22,8 @@ _FEWEST_STEPS = 24  # of fewer, chance alone gives any correlation
 _ROAD = 8.0  # times the median squared step of the leading components: beyond it a step is the ground's
 _CHANCE = 1.5  # times sqrt(components / steps), which real scenes without stripes reach in Fisher's z
 _LEAST_CORRELATION = 0.65  # streets and field edges along the lines reach 0.6
+_LEAST_IF_FOREIGN = 0.5  # the chance patterns of real scenes reach 0.45
+_PLAINLY_FOREIGN = -0.2  # in `like_ground`, which the chance patterns of real scenes seldom fall below
 _BEYOND_DOUBT = 0.3  # in Fisher's z above that, which is a correlation of 0.8
 _SUREST = 0.9999  # keeps z finite
 _MOST_LINES, _NORMAL_QUANTILE = 0.7, 1.036  # a quantile of |step| that a few roads do not move, and a normal's
@@ -143,7 +145,7 @@ def _shared_stripes(
 
     A pair of stretches counts with its length, up to 1 for the typical one, since a short one's means err more.
     """
-    rank, count = len(first), lengths.sum()
+    count = lengths.sum()
     first, second = first * np.sqrt(lengths), second * np.sqrt(lengths)
     size = ((first + second)[:LEADING] ** 2).sum(0)
     weights = 1 / np.maximum(size / (_ROAD * np.median(size) + np.trace(error[:LEADING, :LEADING])), 1) ** 2
@@ -153,10 +155,7 @@ def _shared_stripes(
     correlations, filters = eigh((a @ b.T + b @ a.T) / (2 * count) - 2 * independent, total)
     patterns, a, b = total @ filters, filters.T @ first, filters.T @ second
 
-    # With nearly as many components as steps, chance reaches sqrt(1 - (1 - components / steps)^2) (Wachter, 1980).
-    chance = max(np.tanh(_CHANCE * (np.sqrt(rank) + 2) / np.sqrt(count)), np.sqrt(1 - max(1 - rank / count, 0) ** 2))
-    # A twentieth of a mode's variance already has most of it removed, so the square makes that set in gradually.
-    lasting = np.clip((_fisher(correlations) - _fisher(max(chance, _LEAST_CORRELATION))) / _BEYOND_DOUBT, 0, 1) ** 2
+    lasting = _lasting(correlations, count, striped)  # at most: a spectrum shows only once the ground has left it
     uncertainty = (patterns * (1 - lasting)) @ patterns.T / count
     averaging = _among_alike(_fisher(correlations) / _ALIKE_CORRELATIONS, lasting)
     power = averaging @ (spectra @ patterns).T ** 2
@@ -165,11 +164,27 @@ def _shared_stripes(
     alike, apart = (np.quantile(np.abs(a + sign * b), _MOST_LINES, axis=1) / _NORMAL_QUANTILE for sign in (1, -1))
     dense = _above((alike**2 - apart**2) / 4, _DENSE * correlations)
     ratio, periodic = _across_the_lines((a + b) * weights)
-    foreign = striped * _above(0, like_ground(spectra @ patterns, _GROUND_BREADTH))
+    likeness = like_ground(spectra @ patterns, _GROUND_BREADTH)
+    foreign = striped * _above(0, likeness)
+    lasting = _lasting(correlations, count, striped * _above(_PLAINLY_FOREIGN, likeness))
     striplike = np.maximum(dense * _above(_STRIPE_RATIO, ratio), foreign * _above(_WALK_RATIO, ratio))
     striplike = averaging @ (striplike * _above(_PERIODIC, periodic))
     parts = patterns * np.maximum(correlations, 0) / 2
     return parts * (lasting * striplike) @ patterns.T, parts @ patterns.T
+
+
+def _lasting(correlations: Floats, steps: float, foreign: Floats | float) -> Floats:
+    """From 0 to 1 for the modes that last. A `foreign` spectrum has only chance to rule out, and no street or field.
+
+    With nearly as many components as steps, chance reaches sqrt(1 - (1 - components / steps)^2) (Wachter, 1980).
+    """
+    rank = len(correlations)
+    edge = _fisher(np.sqrt(1 - max(1 - rank / steps, 0) ** 2))
+    of_noise = np.maximum(edge, _fisher(_LEAST_IF_FOREIGN))
+    of_ground = np.maximum(edge, max(_CHANCE * (np.sqrt(rank) + 2) / np.sqrt(steps), _fisher(_LEAST_CORRELATION)))
+    least = of_ground + foreign * (of_noise - of_ground)
+    # A twentieth of a mode's variance already has most of it removed, so the square makes that set in gradually.
+    return np.asarray(np.clip((_fisher(correlations) - least) / _BEYOND_DOUBT, 0, 1) ** 2)
 
 
 def _without_chance_ground(pattern: Floats, uncertainty: Floats, spectra: Floats, power: Floats) -> Floats:

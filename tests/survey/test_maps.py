@@ -119,3 +119,12 @@ def test_a_column_of_a_map_is_not_taken_for_a_somewhat_noisy_element():
     rough[20, :, 40] = 1.6 * SIGMA * np.random.default_rng(0).standard_normal(104)
     assert 0 < surveyed(noisy(CLEAN) + rough).discount[20, 40] < 1
     assert surveyed(on_a_map(CLEAN, 31, 0) + 1.3 * rough).discount is None
+
+
+@pytest.mark.parametrize("side", [48, 64])
+def test_faint_streaks_that_bands_share_are_removed_if_no_ground_has_their_spectrum(side):
+    clean, (y, x), angle = mixture(side, side), np.indices((side, side)), np.radians(20)
+    cube, spectrum = on_a_map(clean, 20, order=0), np.sin(2 * np.arange(12))
+    levels = np.random.default_rng(5).standard_normal(200)[np.rint(x * np.cos(angle) + y * np.sin(angle)).astype(int)]
+    cube[40:52] += SIGMA * spectrum[:, None, None] * levels
+    assert rms(np.tensordot(spectrum / (spectrum @ spectrum), (restored(cube) - clean)[40:52], 1)) < 0.5 * SIGMA
