@@ -15,6 +15,8 @@ FEWEST_LEVELS = 24  # with fewer, as in a drawing without noise, every value is 
 TAIL = 0.03  # of the values lie beyond an end of their bulk, which leaves room for 1 % of arbitrary ones
 FAULTY_MISFIT = 5.0  # times the bulk's largest misfit, which is 11 deviations of Gaussian noise
 WIDEST_FAULT = 3  # lines; more of them alike are the scene's or its border, and too wide to interpolate across
+_OF_A_LINE = 1.2  # times its share of the pixels, which allows for the error of a sample
+_NARROWEST = 20  # lines. In fewer, hardly any pixel is far from a bad one, and real objects would lie beyond the bulk.
 _BLUR, _RANKS = 0.08, 101  # shares to either side of a quantile, and ranks among them: a jump is a hundredth of a step
 _CENTRAL = np.linspace(0.3, 0.8, 26)  # quantiles of a size, which leave a fifth of the values free to be wild
 _SPAN = 1.75  # the range of all but a thousandth of a normal distribution, over its bulk
@@ -24,6 +26,11 @@ _LEVEL_OF = 30  # pixels of a line or more, whose median the ground sways little
 _STANDS_OUT = 2.0, 4.0  # times the step that nine lines in ten stay below
 _PROBED_BANDS = 8  # tell which pixels have data
 _LOOKED_AT = 4000  # pixels: enough to show half a percent of them
+
+
+def with_room_for_a_line(share: float, lines: int) -> float:
+    """A share that may be faulty, widened for a scene so narrow that one line is more."""
+    return max(share, _OF_A_LINE / max(lines, _NARROWEST))
 
 
 def robust_variance(centred: Floats, axis: int = -1) -> Floats:

@@ -14,7 +14,7 @@ import numpy as np
 from hsiscale._arrays import Floats, Integers, Mask
 from hsiscale._numerics.compiled import kernel
 from hsiscale._numerics.gaps import FEW_BANDS, RUN
-from hsiscale._survey.robust import FAULTY_SHARE, FEWEST_LEVELS
+from hsiscale._survey.robust import FAULTY_SHARE, FEWEST_LEVELS, with_room_for_a_line
 from hsiscale._survey.rounding import quanta
 
 _SMALLEST_PILE = 8  # samples. Whole numbers tie a few times at the top of real scenes' bright patches.
@@ -69,7 +69,9 @@ class Peaks:
         shared = self.value[1:][level & (over_bands[1:] >= _SMALLEST_PILE) & (over_bands > 2 * together)[1:]]
         shared = self._beyond_chance(shared, spectra)
         found = np.where(clustered & piled, self.value, np.float32(np.inf))
-        found = np.where(varied, np.minimum(found, _hidden_ceilings(spectra, self.value)), found)
+        columns = column_highs.shape[1]
+        faulty = with_room_for_a_line(FAULTY_SHARE, min(columns, pixels // columns)) * spectra.shape[1]
+        found = np.where(varied, np.minimum(found, _hidden_ceilings(spectra, self.value, faulty)), found)
         if self._stretched(varied):
             return found
         values, bands = np.unique(np.append(found[np.isfinite(found)], shared), return_counts=True)
@@ -77,7 +79,7 @@ class Peaks:
         for value in np.union1d(values[bands > 1], shared).astype(np.float32)[::-1]:
             fewest = 1 if (found == value).sum() >= _SMALLEST_PILE else _SMALLEST_PILE // 2
             piled_below = (column_highs == value).sum(1) >= fewest
-            piled_below &= (spectra > value).sum(1) <= FAULTY_SHARE * spectra.shape[1]
+            piled_below &= (spectra > value).sum(1) <= faulty
             found[((self.value == value) | piled_below) & (count > 0) & (found > value)] = value
         return found
 
@@ -100,12 +102,12 @@ def _by_chance(density: Floats) -> Floats:
     return np.minimum(_TOGETHER + 2 * density, 0.6 + 0.3 * density)
 
 
-def _hidden_ceilings(spectra: Floats, top: Floats) -> Floats:
-    """The lowest pile that has only a few samples above it, if its pixels are as bright in a neighbouring band."""
+def _hidden_ceilings(spectra: Floats, top: Floats, faulty: float) -> Floats:
+    """The lowest pile with at most so many samples above it, if its pixels are as bright in a neighbouring band."""
     piles = top.copy()
     for band, line in enumerate(spectra):
         values, counts = np.unique(line[np.isfinite(line)], return_counts=True)
-        near_top = counts.sum() - counts.cumsum() <= FAULTY_SHARE * len(line)
+        near_top = counts.sum() - counts.cumsum() <= faulty
         for place in np.flatnonzero(near_top & (counts >= _SMALLEST_PILE)).tolist():
             rivals = np.append(counts[max(place - _RIVALS, 0) : place], counts[place + 1 : -1][:_RIVALS])
             if counts[place] > _ABOVE_RIVALS * rivals.max(initial=1) and not _goes_on(line, values, place):

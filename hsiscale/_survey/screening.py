@@ -130,7 +130,7 @@ def drop_foreign(image: Floats, dead: Mask) -> Floats:
     runs, weights = -(-_PIXELS_PER_BAND * len(image) // max(live.sum(), _FEWEST_PIXELS)), np.ones(live.shape)
     for run, its_dead in zip(np.array_split(image, runs), np.array_split(dead, runs), strict=True):
         seen = np.asarray(np.isfinite(run).any(0))
-        if seen.sum() >= _FEWEST_PIXELS:
+        if seen.sum() >= min(_FEWEST_PIXELS, _PIXELS_PER_BAND * len(image)):
             left, of_run = _screened_run(run, its_dead, seen.copy())
             weights, live = np.minimum(weights, of_run + ~seen), live & (left | ~seen)
     image[:, ~live] = np.nan

@@ -8,12 +8,11 @@ from hsiscale._arrays import Floats, Mask
 from hsiscale._numerics.extremes import Bounds, highest_fill
 from hsiscale._numerics.gaps import LARGEST
 from hsiscale._survey.line_ceilings import line_ceilings
-from hsiscale._survey.robust import FEWEST_LEVELS, TAIL, quantiles, thinned, thinned_steps
+from hsiscale._survey.robust import FEWEST_LEVELS, TAIL, quantiles, thinned, thinned_steps, with_room_for_a_line
 from hsiscale._survey.sample import Sample, SwathWindows
 
 FEWEST_PIXELS = 16  # of fewer, a deviation is uncertain by more than a fifth
 SCATTERED_PIXELS, _FEWEST_SCATTERED = 4096, 400  # of the whole scene; of fewer, 1 % may fill a tail by chance
-_OF_A_LINE = 1.2  # lines of a narrow scene fit in a tail of the bulk, so that a wild one cannot set its end
 _MOSTLY = 0.85  # of a band has one value. The rest would lie outside a bulk that held little else, and be replaced.
 _EVEN = 0.7  # of a band's neighbouring pixels are equal. Noise of half a count already gives fewer.
 _MOST_LABELS = 24  # the classes of a scene, or the common combinations of its quality bits
@@ -35,7 +34,7 @@ def usable_bands(
     image = Sample.of(swaths, varying, unbounded).image
     pixels = spectra[varying] if spectra.shape[1] >= _FEWEST_SCATTERED else thinned(image)
     pixels = np.where(np.abs(pixels) < LARGEST, pixels, np.nan)
-    bulk = _bulk_without_fills(pixels, float(np.clip(_OF_A_LINE / min(image.shape[1:]), TAIL, 2 * TAIL)))
+    bulk = _bulk_without_fills(pixels, with_room_for_a_line(TAIL, min(image.shape[1:])))
     unclipped = np.where(pixels < ceilings[varying, None], pixels, np.nan)
     enough = with_enough(image, Bounds.around(bulk, ceilings[varying]))
     enough &= ~_constant(unclipped) & ~_labels(unclipped, image)

@@ -25,6 +25,17 @@ def test_a_wild_line_does_not_set_the_bulk_of_a_narrow_scene(turned):
     assert far_move(restored(cube), restored(spoilt), where) < 1
 
 
+@pytest.mark.parametrize("where", [np.s_[:, :, 4], np.s_[:, 4]])
+def test_nor_does_a_bright_one_hide_its_ceilings(where):
+    cube = noisy(mixture(40, 40, 40))
+    ceiling = np.quantile(cube, 0.9).astype("f4")
+    cube = np.minimum(cube, ceiling)
+    clipped = (cube == ceiling).mean((1, 2)) > 0.05
+    cube[where] += 50
+    assert clipped.any()
+    assert (surveyed(cube).saturation[clipped] == ceiling).all()
+
+
 def test_chance_does_not_make_short_columns_noisy_elements():
     discount = surveyed(noisy(mixture(24, 60, 200))).discount
     assert discount is None or discount.sum() < 0.5
