@@ -95,3 +95,14 @@ def test_a_task_that_a_cluster_runs_twice_changes_nothing(tmp_path, monkeypatch)
     monkeypatch.setattr(cog, "_put", lambda *arguments: [put(*arguments), put(*arguments)])
     save(cube, tmp_path / "out.tif", cog=True)
     assert_array_equal(open_cube(tmp_path / "out.tif"), cube)
+
+
+def test_its_tasks_do_without_the_parser_that_threads_cannot_share(tmp_path, monkeypatch):
+    def broken(*arguments, **options):
+        raise SystemError("AST constructor recursion depth mismatch")
+
+    cube = with_gaps((2, 301, 141))
+    with monkeypatch.context() as patch:
+        patch.setattr("ast.literal_eval", broken)
+        save(cube, tmp_path / "out.tif", cog=True)
+    assert_array_equal(open_cube(tmp_path / "out.tif"), cube)

@@ -33,7 +33,9 @@ _PROMISES = (
     b"BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
 )
 _FRAME = 4
-_HALF = ".npy"  # the suffix of a tile's half-size copy, beside its piece
+# The suffix of a tile's half-size copy, beside its piece. It has no header, since NumPy reads its own with Python's
+# parser, which in 3.11 can fail when threads share it.
+_HALF = ".half"
 _PIECES_IN_A_TASK = 4  # copying one is too little work for a task
 
 
@@ -91,7 +93,7 @@ class _Pyramid:
             [index for index in (2 * first, 2 * first + 1) if index * TILE < side]
             for first, side in zip((down, across), self.sizes[level - 1], strict=True)
         )
-        halves = [[np.load(self._half(level - 1, y, x)) for x in columns] for y in rows]
+        halves = [[self._read_half(level - 1, y, x) for x in columns] for y in rows]
         self._store(np.block(halves), level, down, across)
 
     def _store(self, tile: np.ndarray, level: int, down: int, across: int) -> None:
@@ -99,7 +101,12 @@ class _Pyramid:
         with self.piece(level, down, across).open("wb") as file:
             file.writelines([len(packed).to_bytes(_FRAME, "little"), packed, packed[-_FRAME:]])
         if level + 1 < len(self.sizes):
-            np.save(self._half(level, down, across), _halved(tile, self.packing))
+            self._half(level, down, across).write_bytes(_halved(tile, self.packing).tobytes())
+
+    def _read_half(self, level: int, down: int, across: int) -> np.ndarray:
+        sides = (min(side - index * TILE, TILE) for side, index in zip(self.sizes[level], (down, across), strict=True))
+        values = np.frombuffer(self._half(level, down, across).read_bytes(), self.packing.dtype)
+        return values.reshape(-1, *(-(-side // 2) for side in sides))
 
     def _half(self, level: int, down: int, across: int) -> Path:
         return self.piece(level, down, across).with_suffix(_HALF)
@@ -134,7 +141,7 @@ def _halved(tile: np.ndarray, packing: Packing) -> np.ndarray:
             total[part] += np.where(counted, values, 0)
             count[part] += counted
         total /= count
-    return (total if packing.is_float else np.where(count, np.rint(total), packing.nodata)).astype(tile.dtype)
+    return (total if packing.is_float else np.where(count, np.rint(total), packing.nodata)).astype(packing.dtype)
 
 
 def _arranged(pyramid: _Pyramid, layout: Layout, image: Directory) -> tuple[bytes, list[tuple[Path, int]]]:
