@@ -21,10 +21,12 @@ _SIZE_NAMES = (("nrow", "ncol"), ("nrows", "ncols"), ("h", "w"), ("lines", "colu
 _NUMERIC = ("double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)))
 _BANDS_LAST = "the last was taken as spectral", "(y, x, band)"
 _LOADING = threading.Lock()
+# A campaign opens its lines in threads. NumPy reads a header with Python's parser, which in 3.11 they cannot share.
+READING_NPY = threading.Lock()
 
 
 def read_npy(path: Location) -> Product:
-    with open_file(path) as file:
+    with open_file(path) as file, READING_NPY:
         first = np.lib.format.read_magic(file) == (1, 0)
         shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
             file

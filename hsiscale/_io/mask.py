@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from hsiscale._errors import HsiscaleError
+from hsiscale._io.bare_arrays import READING_NPY
 from hsiscale._io.location import Location, StorageError
 from hsiscale._io.netcdf.classic import CLASSIC_MARKS
 from hsiscale._io.opening import open_cube
@@ -38,7 +39,8 @@ def open_mask(path: str | os.PathLike[str], storage_options: dict[str, Any] | No
 def _array(file: Location) -> xr.DataArray:
     content = None if file.local else io.BytesIO(file.read())
     try:
-        return xr.DataArray(np.load(file.address, mmap_mode="r") if content is None else np.load(content))
+        with READING_NPY:
+            return xr.DataArray(np.load(file.address, mmap_mode="r") if content is None else np.load(content))
     except (ValueError, EOFError) as error:
         raise HsiscaleError(f"the mask {file} is not a whole NumPy array; save it again") from error
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hsiscale._errors import HsiscaleError
+from hsiscale._io.bare_arrays import READING_NPY
 from hsiscale._io.location import Location
 from hsiscale._numerics.interference import Interference
 from hsiscale._numerics.line_steps import StepFilter
@@ -57,7 +58,7 @@ def _read(path: Location) -> tuple[Statistics, dict[str, Any]]:
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         raise HsiscaleError(f"there is no statistics file at {path}; check the path") from None
     try:
-        with np.load(content, allow_pickle=False) as archive:
+        with READING_NPY, np.load(content, allow_pickle=False) as archive:
             arrays = dict(archive)
         header = json.loads(str(arrays.pop("header")))
         if header["format"] != FORMAT:
