@@ -77,10 +77,10 @@ class ElementFits:
             out = np.zeros((len(fields(cls)), len(values), values.shape[2]), np.float32)
             out[4] = median_where(values[rows] - fit[rows], outlier[rows] < MISSING, 1, 0)[:, 0]
             _regress(values, fit, outlier, slopes[few], ordinary, even, half, out)
-            out[10] = (even * live).sum(0) / np.maximum(live.sum(0), 1)
             return out
 
         out = np.concatenate(list(each(of_bands, range(0, len(slopes), _BANDS_AT_A_TIME))), 1)
+        out[10] = (even * live).sum(0) / np.maximum(live.sum(0), 1)
         # The fit holds noise of about its leverage, which says nothing of a gain.
         out[3] = np.maximum(out[3] - 2 * model.leverage[:, None], 0)
         return cls(*out.astype(np.float64))
